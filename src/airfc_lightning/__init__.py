@@ -1,0 +1,64 @@
+"""Neural-network layers that are computed over the air.
+
+``__all__`` is the public interface. Importing it loads neither Lightning nor Hydra.
+"""
+
+from airfc_lightning.channels.geometric import GeometricChannel
+from airfc_lightning.channels.realisation import Realisation
+from airfc_lightning.channels.recorded import ArrayChannel, FileChannel
+from airfc_lightning.channels.rician import RicianChannel
+from airfc_lightning.channels.source import Channel
+from airfc_lightning.layers.linear import ComplexLinear
+from airfc_lightning.models.conversion import convert
+from airfc_lightning.models.link_report import link_report
+from airfc_lightning.physical.air_linear import AirLinear, penalty
+from airfc_lightning.physical.impairments import (
+    Ageing,
+    DeadElements,
+    EstimationError,
+    PhaseError,
+    ReciprocityMismatch,
+)
+from airfc_lightning.physical.media import CascadeMedium, DirectMedium, ParallelMedium
+from airfc_lightning.physical.medium import Medium
+from airfc_lightning.physical.surfaces import (
+    CoupledSurface,
+    QuantizedSurface,
+    RelaxedSurface,
+    Surface,
+    UnitSurface,
+)
+from airfc_lightning.solvers.alternating import AlternatingSolver
+from airfc_lightning.solvers.fit import solve
+from airfc_lightning.solvers.joint import JointSolver
+
+__all__ = [
+    "Ageing",
+    "AirLinear",
+    "AlternatingSolver",
+    "ArrayChannel",
+    "CascadeMedium",
+    "Channel",
+    "ComplexLinear",
+    "CoupledSurface",
+    "DeadElements",
+    "DirectMedium",
+    "EstimationError",
+    "FileChannel",
+    "GeometricChannel",
+    "JointSolver",
+    "Medium",
+    "ParallelMedium",
+    "PhaseError",
+    "QuantizedSurface",
+    "Realisation",
+    "ReciprocityMismatch",
+    "RelaxedSurface",
+    "RicianChannel",
+    "Surface",
+    "UnitSurface",
+    "convert",
+    "link_report",
+    "penalty",
+    "solve",
+]

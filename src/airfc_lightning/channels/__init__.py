@@ -1,0 +1,1 @@
+"""What nature gives: channel realisations, and the sources that draw them."""

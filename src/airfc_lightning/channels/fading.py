@@ -1,0 +1,132 @@
+"""Rician fading around a line of sight that subclasses describe."""
+
+import math
+from abc import abstractmethod
+from itertools import pairwise
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from airfc_lightning.channels.realisation import Realisation
+from airfc_lightning.channels.source import Channel, Route
+from airfc_lightning.errors import require
+from airfc_lightning.units import MAX_GAIN_DB, MAX_HOP_ENTRIES, from_db
+
+Node = Literal["tx", "rx"] | int
+"""An end of the link, or a surface's number."""
+Leg = tuple[tuple[Node, ...], tuple[Node, ...]]
+
+
+class FadingChannel(Channel):
+    """Each hop is √(K/(1+K)) LoS + √(1/(1+K)) scatter, the scatter as strong as the LoS.
+
+    Args:
+        k_db: the Rician factor K; ``-inf`` is Rayleigh and ``inf`` pure line of sight.
+        gain_db: scales the power of H, direct path included.
+        direct_db: scales the power of the direct path. ``None`` blocks it beside surfaces, and
+            means 0 dB where there is no surface.
+    """
+
+    def __init__(
+        self,
+        n_tx: int,
+        n_rx: int,
+        elements: int = 100,
+        surfaces: int = 1,
+        *,
+        k_db: float = 10.0,
+        gain_db: float = 0.0,
+        direct_db: float | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(n_tx, n_rx, elements, surfaces, seed)
+        require(not math.isnan(k_db), "k_db is NaN. Give a level in dB, -inf or inf.")
+        require(abs(gain_db) <= MAX_GAIN_DB, f"gain_db={gain_db} must be within ±{MAX_GAIN_DB:g}.")
+        require(
+            direct_db is None or direct_db <= MAX_GAIN_DB,
+            f"direct_db={direct_db} must be at most {MAX_GAIN_DB:g}.",
+        )
+        los_share, scatter_share = torch.tensor([k_db, -k_db]).double().mul(math.log(10) / 10)
+        self._los_amplitude = float(los_share.sigmoid().sqrt())
+        self._scatter_amplitude = float(scatter_share.sigmoid().sqrt())
+        self.gain_db, self.direct_db = gain_db, direct_db
+        self._parts: dict[Route, list[tuple[Leg, Tensor, Tensor]]] = {}
+
+    @abstractmethod
+    def line_of_sight(self, source: Node, target: Node) -> Tensor:
+        """The LoS matrix between two arrays, path loss included: complex ``[target, source]``."""
+
+    @abstractmethod
+    def phases_towards(self, surface: int, other: Node, arriving: bool) -> Tensor:
+        """The phase that the LoS from or to ``other`` has on each element of ``surface``."""
+
+    def correlate(self, scatter: Tensor, leg: Leg) -> Tensor:
+        """Give white scatter its spatial correlation."""
+        return scatter
+
+    def size_of(self, node: Node) -> int:
+        """The number of antennas or elements of an array."""
+        if isinstance(node, int):
+            return self.surface_sizes[node]
+        return self.n_tx if node == "tx" else self.n_rx
+
+    def draw(self, route: Route, index: int, generator: torch.Generator) -> Realisation:
+        matrices = []
+        for leg, mean, spread in self._parts_of(route):
+            white = torch.randn(mean.shape, dtype=mean.dtype, generator=generator)
+            matrices.append(torch.addcmul(mean, spread, self.correlate(white, leg)))
+        return Realisation.from_matrices(matrices, _hop_count(route))
+
+    def mean(self, route: Route) -> Realisation:
+        means = [mean for _, mean, _ in self._parts_of(route)]
+        return Realisation.from_matrices(means, _hop_count(route))
+
+    def aligned_phases(self, route: Route) -> Tensor:
+        """Each surface cancels its arrival and departure phases, which maximises the LoS gain."""
+        stops = _stops(route)
+        phases = [
+            -self.phases_towards(surface, before[0], arriving=True)
+            - self.phases_towards(surface, after[0], arriving=False)
+            for before, stage, after in zip(stops, route, stops[2:], strict=False)
+            for surface in stage
+        ]
+        return torch.cat(phases).remainder(math.tau).float() if phases else torch.zeros(0)
+
+    def _parts_of(self, route: Route) -> list[tuple[Leg, Tensor, Tensor]]:
+        """Each matrix's leg, mean and scatter amplitude; computed once, as geometry stays."""
+        if route not in self._parts:
+            # The gain is spread over the hops so that none of them leaves float32's range.
+            legs = [(leg, self.gain_db / (len(route) + 1)) for leg in pairwise(_stops(route))]
+            legs = legs[: _hop_count(route)]
+            if self.direct_db is not None or not route:
+                legs.append(((("tx",), ("rx",)), self.gain_db + (self.direct_db or 0.0)))
+            entries = sum(
+                sum(map(self.size_of, sources)) * sum(map(self.size_of, targets))
+                for (sources, targets), _ in legs
+            )
+            require(
+                entries <= MAX_HOP_ENTRIES,
+                f"This channel has {entries:,} coefficients; the limit is {MAX_HOP_ENTRIES:,}. "
+                "Use fewer elements or antennas.",
+            )
+            self._parts[route] = [self._part(leg, gain_db) for leg, gain_db in legs]
+        return self._parts[route]
+
+    def _part(self, leg: Leg, gain_db: float) -> tuple[Leg, Tensor, Tensor]:
+        sources, targets = leg
+        rows = [
+            torch.cat([self.line_of_sight(source, target) for source in sources], dim=1)
+            for target in targets
+        ]
+        los = torch.cat(rows) * from_db(gain_db) ** 0.5
+        mean, spread = self._los_amplitude * los, self._scatter_amplitude * los.abs()
+        return leg, mean.to(torch.complex64), spread.to(torch.complex64)
+
+
+def _stops(route: Route) -> list[tuple[Node, ...]]:
+    return [("tx",), *route, ("rx",)]
+
+
+def _hop_count(route: Route) -> int:
+    return len(route) + 1 if route else 0

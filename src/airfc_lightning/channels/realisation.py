@@ -1,0 +1,65 @@
+"""One state of the propagation between transmitter, surfaces and receiver."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Realisation:
+    """The matrices in H = hops[-1] diag(v_k) … diag(v_1) hops[0] + direct.
+
+    Attributes:
+        hops: complex ``[to, from]`` for each leg of the way: ``(H1, H2)`` for one reflection,
+            more for a cascade, and none without a surface.
+        direct: Hd, complex ``[n_rx, n_tx]``, or ``None`` if that path is blocked.
+    """
+
+    hops: tuple[Tensor, ...]
+    direct: Tensor | None = None
+
+    @property
+    def matrices(self) -> tuple[Tensor, ...]:
+        """The hops, then the direct path if there is one."""
+        return self.hops if self.direct is None else (*self.hops, self.direct)
+
+    @classmethod
+    def from_matrices(cls, matrices: Sequence[Tensor], hop_count: int) -> Self:
+        """The inverse of :attr:`matrices`."""
+        return cls(tuple(matrices[:hop_count]), *matrices[hop_count:])
+
+    def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
+        """Apply ``function`` to each matrix, together with its counterparts in ``others``."""
+        groups = zip(self.matrices, *(other.matrices for other in others), strict=True)
+        return self.from_matrices([function(*group) for group in groups], len(self.hops))
+
+    def matrix(self, reflection: Tensor) -> Tensor:
+        """H, complex ``[n_rx, n_tx]``, for the reflection coefficients v ``[elements]``."""
+        if not self.hops:
+            return self.matrices[0]
+        product = self.hops[-1]
+        for hop, stage in zip(self.hops[-2::-1], self._stages(reflection)[::-1], strict=True):
+            product = (product * stage) @ hop
+        return product if self.direct is None else product + self.direct
+
+    def carry(self, signal: Tensor, reflection: Tensor, reverse: bool = False) -> Tensor:
+        """H x for each row x of ``signal``, or Hᵀ x in reverse."""
+        # Forming H pays off only once there are more channel uses than antennas.
+        if not self.hops or signal.shape[:-1].numel() > 2 * signal.shape[-1]:
+            matrix = self.matrix(reflection)
+            return signal @ (matrix if reverse else matrix.mT)
+        order = -1 if reverse else 1
+        first, *legs = [hop if reverse else hop.mT for hop in self.hops[::order]]
+        wave = signal @ first
+        for stage, leg in zip(self._stages(reflection)[::order], legs, strict=True):
+            wave = (wave * stage) @ leg
+        if self.direct is None:
+            return wave
+        return wave + signal @ (self.direct if reverse else self.direct.mT)
+
+    def _stages(self, reflection: Tensor) -> Sequence[Tensor]:
+        sizes = [hop.shape[0] for hop in self.hops[:-1]]
+        return [reflection] if len(sizes) == 1 else torch.split(reflection, sizes)

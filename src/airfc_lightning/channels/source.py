@@ -1,0 +1,66 @@
+"""The seam for anything that draws channel realisations."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from airfc_lightning.channels.realisation import Realisation
+from airfc_lightning.errors import InputError, require
+from airfc_lightning.units import MAX_ANTENNAS, MAX_ELEMENTS
+
+Route = tuple[tuple[int, ...], ...]
+"""The surfaces met at each reflection: ``((0, 1),)`` side by side, ``((0,), (1,))`` in turn."""
+
+
+class Channel(ABC):
+    """A source of realisations. Subclass it and define :meth:`draw`.
+
+    Args:
+        n_tx: transmit antennas.
+        n_rx: receive antennas.
+        elements: M, the elements of all surfaces together.
+        surfaces: L. Each has M/L elements, and the first ones take the remainder.
+        seed: fixes the geometry, the scatter and the surface's first setting.
+
+    Attributes:
+        noise_db: the σ² that a link uses unless it is given one.
+        recorded: how many realisations exist, or ``None`` for a model that never runs out.
+    """
+
+    noise_db: float = 0.0
+    recorded: int | None = None
+
+    def __init__(
+        self, n_tx: int, n_rx: int, elements: int = 100, surfaces: int = 1, seed: int = 0
+    ) -> None:
+        require(
+            min(n_tx, n_rx) >= 1 and max(n_tx, n_rx) <= MAX_ANTENNAS,
+            f"{n_tx} transmit and {n_rx} receive antennas: each must be 1 to {MAX_ANTENNAS}.",
+        )
+        require(
+            1 <= surfaces <= elements <= MAX_ELEMENTS,
+            f"{elements} elements on {surfaces} surfaces: every surface needs an element, and the "
+            f"limit is {MAX_ELEMENTS:,} in all.",
+        )
+        self.n_tx, self.n_rx, self.seed = n_tx, n_rx, seed
+        share, remainder = divmod(elements, surfaces)
+        self.surface_sizes = tuple(share + (index < remainder) for index in range(surfaces))
+
+    @abstractmethod
+    def draw(self, route: Route, index: int, generator: torch.Generator) -> Realisation:
+        """Realisation number ``index`` along ``route``, with all randomness from ``generator``."""
+
+    def mean(self, route: Route) -> Realisation:
+        """The part that every realisation shares; ageing keeps it and renews the rest."""
+        raise InputError(
+            f"{type(self).__name__} has no fading model, so it cannot age. Set doppler_hz to 0."
+        )
+
+    def aligned_phases(self, route: Route) -> Tensor:
+        """Phases ``[elements]`` chosen from geometry alone; zero, a mirror, if there is none."""
+        return torch.zeros(self.elements_on(route))
+
+    def elements_on(self, route: Route) -> int:
+        """How many surface elements ``route`` uses."""
+        return sum(self.surface_sizes[surface] for stage in route for surface in stage)

@@ -1,0 +1,1 @@
+"""Reading users' array files safely, and writing ours atomically."""

@@ -1,0 +1,32 @@
+"""The complex fully connected layer."""
+
+import torch
+from torch import Tensor, nn
+
+
+class ComplexLinear(nn.Module):
+    """y = W x + b, from complex ``[..., n_in]`` to complex ``[..., n_out]``.
+
+    ``weight`` is ``[n_out, n_in, 2]`` and ``bias`` is ``[n_out, 2]``: real and imaginary parts.
+    """
+
+    def __init__(
+        self, n_in: int, n_out: int, bias: bool = True, generator: torch.Generator | None = None
+    ) -> None:
+        super().__init__()
+        bound = n_in**-0.5
+        weight = torch.empty(n_out, n_in, 2).uniform_(-bound, bound, generator=generator)
+        self.weight = nn.Parameter(weight)
+        self.bias = nn.Parameter(torch.zeros(n_out, 2)) if bias else None
+
+    @property
+    def matrix(self) -> Tensor:
+        """W, complex ``[n_out, n_in]``: a view of ``weight``."""
+        return torch.view_as_complex(self.weight)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        outputs = inputs @ self.matrix.mT
+        return outputs if self.bias is None else outputs + torch.view_as_complex(self.bias)
+
+    def extra_repr(self) -> str:
+        return f"n_in={self.weight.shape[1]}, n_out={self.weight.shape[0]}"

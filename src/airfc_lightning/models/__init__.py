@@ -1,0 +1,1 @@
+"""Whole networks: the paper's two, and any other by conversion."""

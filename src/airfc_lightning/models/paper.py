@@ -1,0 +1,72 @@
+"""The paper's networks: the digital teacher, and the one that is trained through the link."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from airfc_lightning.layers.batch_norm import ComplexBatchNorm
+from airfc_lightning.layers.elementwise import C2R, R2C, CReLU
+from airfc_lightning.layers.linear import ComplexLinear
+from airfc_lightning.physical.air_linear import AirLinear
+from airfc_lightning.seeding import stream
+
+STRIDE = 4
+
+
+def feature_count(image_shape: tuple[int, int, int]) -> int:
+    """The complex features that the convolution makes of an image: 49 for MNIST."""
+    _, height, width = image_shape
+    return math.ceil(height / STRIDE) * math.ceil(width / STRIDE)
+
+
+class _PaperNetwork(nn.Module):
+    """What both networks share: the layers before and after the middle one."""
+
+    def __init__(self, image_shape: tuple[int, int, int], classes: int, seed: int) -> None:
+        super().__init__()
+        features = feature_count(image_shape)
+        with torch.random.fork_rng(devices=[]):
+            self.conv = nn.Conv2d(image_shape[0], 2, kernel_size=3, stride=STRIDE, padding=1)
+            self.head = nn.Linear(2 * features, classes)
+        self.norm = ComplexBatchNorm(features)
+        self.to_complex, self.activation, self.to_real = R2C(), CReLU(), C2R()
+        for name, layer in (("conv", self.conv), ("head", self.head)):
+            bound, generator = layer.weight[0].numel() ** -0.5, stream(seed, name)
+            for parameter in layer.parameters():
+                nn.init.uniform_(parameter, -bound, bound, generator=generator)
+
+    def encode(self, images: Tensor) -> Tensor:
+        return self.to_complex(self.conv(images).flatten(-3))
+
+    def decode(self, outputs: Tensor) -> Tensor:
+        return self.head(self.to_real(self.activation(outputs)))
+
+
+class Teacher(_PaperNetwork):
+    """Conv → R2C → BN → CReLU → complex FC (``middle``) → CReLU → C2R → FC."""
+
+    def __init__(self, image_shape: tuple[int, int, int], classes: int, seed: int = 0) -> None:
+        super().__init__(image_shape, classes, seed)
+        features = feature_count(image_shape)
+        self.middle = ComplexLinear(features, features, generator=stream(seed, "middle"))
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self.decode(self.middle(self.activation(self.norm(self.encode(images)))))
+
+
+class AirNetwork(_PaperNetwork):
+    """Conv → R2C → complex FC → BN → CReLU → ``link`` → CReLU → C2R → FC."""
+
+    def __init__(
+        self, image_shape: tuple[int, int, int], classes: int, link: AirLinear, seed: int = 0
+    ) -> None:
+        super().__init__(image_shape, classes, seed)
+        features = feature_count(image_shape)
+        # Batch norm cancels a bias here, and Adam would only amplify its rounding errors.
+        self.mixer = ComplexLinear(features, features, bias=False, generator=stream(seed, "mixer"))
+        self.link = link
+
+    def forward(self, images: Tensor, *noise: Tensor) -> Tensor:
+        features = self.activation(self.norm(self.mixer(self.encode(images))))
+        return self.decode(self.link(features, *noise))

@@ -1,0 +1,1 @@
+"""What an engineer sets: surfaces, media, power, the feedback link, and ``AirLinear``."""

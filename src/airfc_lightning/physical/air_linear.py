@@ -1,0 +1,146 @@
+"""The fully connected layer that is computed over the air."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from airfc_lightning.errors import require
+from airfc_lightning.layers.linear import ComplexLinear
+from airfc_lightning.physical.feedback import send_with_feedback
+from airfc_lightning.physical.medium import Medium
+from airfc_lightning.physical.noise import Noise
+from airfc_lightning.physical.power import Budget, PowerNormalisation, energy
+from airfc_lightning.physical.whitening import ReceiveWhitening
+from airfc_lightning.seeding import stream
+
+# Only sets the scale at which the combiner starts; any batch size trains.
+NOMINAL_BATCH = 32
+
+
+class AirLinear(nn.Module):
+    """y = F2 (H F1 x + n) + b, from complex ``[..., n_in]`` to complex ``[..., n_out]``.
+
+    Add :func:`penalty` to the loss. Training may overshoot the power and the surface's amplitude
+    limit; evaluation never does.
+
+    Args:
+        medium: carries the signal, and sets the antenna counts.
+        power_db: the transmit budget P.
+        noise_db: σ² per antenna; ``-inf`` is noiseless, and ``None`` takes the medium's.
+        budget: whether P is for a whole batch or for a channel use; see ``PowerNormalisation``.
+        distributed: train without channel knowledge, by noisy feedback over the reverse link.
+        whiten: whiten the received signal before the combiner.
+        seed: fixes the first weights and the noise. Give each layer its own.
+    """
+
+    receive_gain: Tensor
+
+    def __init__(
+        self,
+        n_in: int,
+        n_out: int,
+        medium: Medium,
+        *,
+        power_db: float = 10.0,
+        noise_db: float | None = None,
+        budget: Budget | None = "per_batch",
+        distributed: bool = False,
+        whiten: bool = False,
+        bias: bool = True,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        require(min(n_in, n_out) >= 1, f"n_in={n_in} and n_out={n_out} must be at least 1.")
+        require(
+            not (distributed and any(tensor.requires_grad for tensor in medium.parameters())),
+            "Training the phases needs channel knowledge, which distributed training lacks. "
+            "Give the surface tunable=False.",
+        )
+        self.distributed = distributed
+        self.precoder = ComplexLinear(n_in, medium.n_tx, False, stream(seed, "precoder"))
+        self.power = PowerNormalisation(power_db, budget)
+        self.medium = medium
+        self.noise = Noise(medium.noise_db if noise_db is None else noise_db, seed)
+        self.whitening = ReceiveWhitening(medium.n_rx) if whiten else None
+        self.combiner = ComplexLinear(medium.n_rx, n_out, bias, stream(seed, "combiner"))
+        # A fixed gain brings the antennas to unit power, so training does not depend on units.
+        heard = self.signal_power() + float(self.noise.amplitude) ** 2
+        require(
+            math.isfinite(heard) and (heard == 0 or 1e-70 < heard < 1e70),
+            f"The received power, {heard:.1e}, is beyond float32. Rescale with gain_db.",
+        )
+        self.register_buffer("receive_gain", torch.tensor(heard**-0.5 if heard else 1.0))
+
+    def forward(
+        self, inputs: Tensor, noise: Tensor | None = None, feedback_noise: Tensor | None = None
+    ) -> Tensor:
+        """Send ``inputs``. The CN(0, 1) noise at either end can be handed in, as vmap needs."""
+        sent = self.power(self.precoder(inputs))
+        if not self.training:
+            arrived = self.medium(sent).to(sent.dtype)
+        elif self.distributed:
+            unit = self.noise.draw(*sent.shape) if feedback_noise is None else feedback_noise
+            allowed = self.power.batch_energy(sent.shape[:-1].numel())
+            arrived = send_with_feedback(self.medium, sent, allowed, self.noise.amplitude * unit)
+        else:
+            arrived = self.medium.predict(sent)
+        heard = self.noise(arrived, noise) * self.receive_gain
+        if self.whitening is not None:
+            heard = self.whitening(heard, (self.noise.amplitude * self.receive_gain).square())
+        return self.combiner(heard)
+
+    def draw_noise(self, *leading: int) -> tuple[Tensor, ...]:
+        """The noise arguments that ``forward`` would draw for inputs ``[*leading, n_in]``."""
+        feeds_back = self.training and self.distributed
+        feedback = [self.noise.draw(*leading, self.medium.n_tx)] if feeds_back else []
+        return self.noise.draw(*leading, self.medium.n_rx), *feedback
+
+    def signal_power(self) -> float:
+        """The power on a receive antenna if the budget were radiated evenly in all directions."""
+        uses = NOMINAL_BATCH if self.power.budget == "per_batch" else 1
+        return float(self.power.max_power) / uses * self.medium.sound()
+
+    def combiner_matrix(self) -> Tensor:
+        """F2 with the gain and the whitening folded in, complex ``[n_out, n_rx]``."""
+        matrix = self.combiner.matrix * self.receive_gain
+        return matrix if self.whitening is None else matrix @ self.whitening.matrix
+
+    def precoder_matrix(self) -> Tensor:
+        """F1, complex ``[n_tx, n_in]``. Under ``per_batch`` each batch is scaled once more."""
+        if self.power.budget != "per_sample":
+            return self.precoder.matrix
+        return self.precoder.matrix * self.power.gain(self.power.running_power)
+
+    @torch.no_grad()
+    def load_transceiver(self, precoder: Tensor, combiner: Tensor, radiated: float) -> None:
+        """Install a solved F1 and F2, of which F1 radiates ``radiated`` per channel use.
+
+        Under ``per_sample`` the link then radiates P, with the product F2 H F1 unchanged.
+        """
+        if self.power.budget == "per_sample":
+            max_power = float(self.power.max_power)
+            combiner = combiner * ((radiated or max_power) / max_power) ** 0.5
+            scale = _initial_scale(precoder)
+            precoder = precoder / scale
+            self.power.running_power.fill_((radiated or max_power) / scale**2)
+            self.power.log_share.zero_()
+        self.receive_gain.fill_(_initial_scale(combiner))
+        self.precoder.matrix.copy_(precoder)
+        self.combiner.matrix.copy_(combiner / _initial_scale(combiner))
+
+
+def penalty(model: nn.Module, power_weight: float = 100.0, surface_weight: float = 100.0) -> Tensor | float:
+    """λ_p max(0, P_tx/P − 1) + λ_RIS Σ max(0, |v| − 1), summed over every link in ``model``."""
+    total: Tensor | float = 0.0
+    for module in model.modules():
+        if isinstance(module, PowerNormalisation):
+            total = total + power_weight * module.excess()
+        elif isinstance(module, Medium):
+            total = total + surface_weight * module.excess()
+    return total
+
+
+def _initial_scale(matrix: Tensor) -> float:
+    """What to divide by for rows of unit energy, where an optimiser's steps have their usual size."""
+    return float(energy(matrix) / len(matrix)) ** 0.5 or 1.0

@@ -1,0 +1,150 @@
+"""Ways in which a real link differs from what its designer knows."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from airfc_lightning.channels.realisation import Realisation
+from airfc_lightning.channels.source import Channel, Route
+from airfc_lightning.errors import require
+from airfc_lightning.units import from_db
+
+
+@dataclass(frozen=True)
+class Hardware:
+    """Complex gains that are fixed for a run and known to nobody; ideal hardware has ones.
+
+    Attributes:
+        elements: multiplies v, ``[M]``.
+        feedback_rx: the receiver's transmit chains over its receive chains, ``[n_rx]``.
+        feedback_tx: the transmitter's receive chains over its transmit chains, ``[n_tx]``.
+    """
+
+    elements: Tensor
+    feedback_rx: Tensor
+    feedback_tx: Tensor
+
+
+class Impairment:
+    """A departure from the ideal link. Subclass it and override the hooks that apply."""
+
+    active = True
+    """False at zero strength: the medium then leaves it out, and is exactly ideal."""
+    needs_feedback = False
+    needs_surface = False
+
+    def build(self, hardware: Hardware, generator: torch.Generator) -> Hardware:
+        """Spoil the hardware, once."""
+        return hardware
+
+    def estimate(self, known: Realisation, generator: torch.Generator) -> Realisation:
+        """Spoil what is known of a new realisation."""
+        return known
+
+    def age(
+        self, truth: Realisation, channel: Channel, route: Route, generator: torch.Generator
+    ) -> Realisation:
+        """Move the true channel on by one batch."""
+        return truth
+
+
+class EstimationError(Impairment):
+    """Each hop is known up to white Gaussian error, ``error_db`` relative to its mean power."""
+
+    def __init__(self, error_db: float) -> None:
+        require(error_db <= 100, f"error_db={error_db} must be at most 100.")
+        self.amplitude = from_db(error_db) ** 0.5
+        self.active = self.amplitude > 0
+
+    def estimate(self, known: Realisation, generator: torch.Generator) -> Realisation:
+        def blur(hop: Tensor) -> Tensor:
+            rms = float(hop.abs().double().square().mean().sqrt())
+            error = torch.randn(hop.shape, dtype=torch.complex64, generator=generator)
+            return hop + self.amplitude * rms * error
+
+        return known.map(blur)
+
+
+class Ageing(Impairment):
+    """Gauss–Markov drift of the scatter before each batch, while the estimate stays as it was.
+
+    The correlation over one batch is Jakes's, ρ = J₀(2π · doppler_hz · interval_s).
+    """
+
+    def __init__(self, doppler_hz: float, interval_s: float = 1e-3) -> None:
+        require(0 <= doppler_hz < math.inf, f"doppler_hz={doppler_hz} must be 0 or more.")
+        require(0 < interval_s < math.inf, f"interval_s={interval_s} must be positive.")
+        self.active = doppler_hz > 0
+        self._argument = math.tau * doppler_hz * interval_s
+
+    @property
+    def correlation(self) -> float:
+        """ρ."""
+        from scipy.special import j0
+
+        return float(j0(self._argument))
+
+    def age(
+        self, truth: Realisation, channel: Channel, route: Route, generator: torch.Generator
+    ) -> Realisation:
+        rho, mean = self.correlation, channel.mean(route)
+        renewed = math.sqrt(1 - rho**2)
+        return truth.map(
+            lambda now, mean, fresh: mean + rho * (now - mean) + renewed * (fresh - mean),
+            mean,
+            channel.draw(route, 0, generator),
+        )
+
+
+class PhaseError(Impairment):
+    """Each element misses its phase by a Gaussian angle of ``std_deg`` degrees."""
+
+    needs_surface = True
+
+    def __init__(self, std_deg: float) -> None:
+        require(0 <= std_deg < math.inf, f"std_deg={std_deg} must be 0 or more.")
+        self.std_deg, self.active = std_deg, std_deg > 0
+
+    def build(self, hardware: Hardware, generator: torch.Generator) -> Hardware:
+        error = _random_gains(len(hardware.elements), 0.0, self.std_deg, generator)
+        return replace(hardware, elements=hardware.elements * error)
+
+
+class DeadElements(Impairment):
+    """A random ``fraction`` of the elements, rounded to a whole number, reflects nothing."""
+
+    needs_surface = True
+
+    def __init__(self, fraction: float) -> None:
+        require(0 <= fraction <= 1, f"fraction={fraction} must be 0 to 1.")
+        self.fraction, self.active = fraction, fraction > 0
+
+    def build(self, hardware: Hardware, generator: torch.Generator) -> Hardware:
+        count = len(hardware.elements)
+        alive = torch.randperm(count, generator=generator) >= round(self.fraction * count)
+        return replace(hardware, elements=hardware.elements * alive)
+
+
+class ReciprocityMismatch(Impairment):
+    """The feedback link is D_tx Hᵀ D_rx, with Gaussian gain and phase errors on each antenna."""
+
+    needs_feedback = True
+
+    def __init__(self, std_db: float = 0.0, std_deg: float = 0.0) -> None:
+        require(0 <= std_db <= 40, f"std_db={std_db} must be 0 to 40.")
+        require(0 <= std_deg < math.inf, f"std_deg={std_deg} must be 0 or more.")
+        self.std_db, self.std_deg, self.active = std_db, std_deg, std_db + std_deg > 0
+
+    def build(self, hardware: Hardware, generator: torch.Generator) -> Hardware:
+        at_rx, at_tx = (
+            chains * _random_gains(len(chains), self.std_db, self.std_deg, generator)
+            for chains in (hardware.feedback_rx, hardware.feedback_tx)
+        )
+        return replace(hardware, feedback_rx=at_rx, feedback_tx=at_tx)
+
+
+def _random_gains(count: int, std_db: float, std_deg: float, generator: torch.Generator) -> Tensor:
+    level, angle = torch.randn(2, count, generator=generator)
+    return torch.polar(10 ** (std_db * level / 20), math.radians(std_deg) * angle)

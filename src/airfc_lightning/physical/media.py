@@ -1,0 +1,183 @@
+"""Simulated media: a channel and a surface, joined along a route."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from airfc_lightning.channels.realisation import Realisation
+from airfc_lightning.channels.source import Channel, Route
+from airfc_lightning.errors import require
+from airfc_lightning.physical.impairments import Hardware, Impairment
+from airfc_lightning.physical.medium import Medium
+from airfc_lightning.physical.surfaces import Surface, UnitSurface
+from airfc_lightning.seeding import stream
+
+
+class SimulatedMedium(Medium):
+    """Signals cross the true channel, while :meth:`matrix` and :meth:`predict` use the estimate.
+
+    Args:
+        channel: draws the realisations.
+        surface: the element model; unit modulus by default.
+        impairments: what sets the truth apart from the estimate.
+
+    Attributes:
+        setting: the surface's parameters. They start at random phases if the surface is tunable,
+            and come from the geometry if not.
+    """
+
+    def __init__(
+        self,
+        channel: Channel,
+        surface: Surface | None = None,
+        impairments: Sequence[Impairment] = (),
+    ) -> None:
+        super().__init__(channel.n_tx, channel.n_rx)
+        self.channel, self.noise_db = channel, channel.noise_db
+        self.surface = UnitSurface() if surface is None else surface
+        self.route = self.plan_route(len(channel.surface_sizes))
+        self.impairments = [impairment for impairment in impairments if impairment.active]
+        for impairment in self.impairments:
+            require(
+                bool(self.route) or not impairment.needs_surface,
+                f"{type(impairment).__name__} needs a surface, and this medium has none.",
+            )
+        self.tunable = self.surface.tunable and bool(self.route)
+        self.true_channel = _ComplexBuffers()
+        self.known_channel = _ComplexBuffers() if self.impairments else None
+        self.redraw(0)
+        self.hardware = self._build_hardware() if self.impairments else None
+        phases = self.random_phases() if self.tunable else channel.aligned_phases(self.route)
+        self.setting = nn.Parameter(self.surface.setting_for(phases), requires_grad=self.tunable)
+
+    @staticmethod
+    @abstractmethod
+    def plan_route(surfaces: int) -> Route:
+        """The order in which a signal meets the surfaces."""
+
+    @property
+    def truth(self) -> Realisation:
+        """The realisation that signals cross."""
+        return Realisation.from_matrices(self.true_channel.read(), self._hop_count)
+
+    @property
+    def estimate(self) -> Realisation:
+        """The realisation as training and solvers know it."""
+        held = self.true_channel if self.known_channel is None else self.known_channel
+        return Realisation.from_matrices(held.read(), self._hop_count)
+
+    def reflection(self) -> Tensor:
+        """v as it is asked for, complex ``[M]``; never amplifying outside training."""
+        return self.surface(self.setting if self.training else self.surface.limit(self.setting))
+
+    def random_phases(self, *name: int | str) -> Tensor:
+        """Uniform phases ``[M]`` from the stream ``name`` of the channel's seed."""
+        generator = stream(self.channel.seed, "phases", *name)
+        return math.tau * torch.rand(self.channel.elements_on(self.route), generator=generator)
+
+    def forward(self, signal: Tensor) -> Tensor:
+        return self.truth.carry(signal, self._true_reflection())
+
+    def reverse(self, signal: Tensor) -> Tensor:
+        if self.hardware is None:
+            return self.truth.carry(signal, self.reflection(), reverse=True)
+        _, at_rx, at_tx = self.hardware.read()
+        return self.truth.carry(signal * at_rx, self._true_reflection(), reverse=True) * at_tx
+
+    def matrix(self) -> Tensor:
+        return self.estimate.matrix(self.reflection())
+
+    def true_matrix(self) -> Tensor:
+        """The H that signals really cross. It is for reports: no design may use it."""
+        return self.truth.matrix(self._true_reflection())
+
+    def predict(self, signal: Tensor) -> Tensor:
+        return self.estimate.carry(signal, self.reflection())
+
+    def excess(self) -> Tensor | float:
+        return self.surface.excess(self.setting)
+
+    def advance(self, batch: int, coherence: int | None = None, phase: str = "train") -> bool:
+        redrawn = False
+        if coherence is not None and batch % coherence == 0:
+            self.redraw(batch // coherence, phase)
+            redrawn = True
+        if self.impairments:
+            truth = self.truth.map(Tensor.cpu)
+            for impairment in self.impairments:
+                generator = self._stream(impairment, "ageing", phase, batch)
+                truth = impairment.age(truth, self.channel, self.route, generator)
+            self.true_channel.write(truth.matrices)
+        return redrawn
+
+    def redraw(self, index: int, phase: str = "train") -> None:
+        """Switch to realisation number ``index`` of the sequence called ``phase``."""
+        generator = stream(self.channel.seed, "scatter", phase, index)
+        known = truth = self.channel.draw(self.route, index, generator)
+        self._hop_count = len(truth.hops)
+        self.true_channel.write(truth.matrices)
+        if self.known_channel is not None:
+            for impairment in self.impairments:
+                generator = self._stream(impairment, "estimate", phase, index)
+                known = impairment.estimate(known, generator)
+            self.known_channel.write(known.matrices)
+
+    def _true_reflection(self) -> Tensor:
+        if self.hardware is None:
+            return self.reflection()
+        return self.reflection() * self.hardware.read()[0]
+
+    def _build_hardware(self) -> "_ComplexBuffers":
+        sizes = (self.channel.elements_on(self.route), self.n_rx, self.n_tx)
+        hardware = Hardware(*(torch.ones(size, dtype=torch.complex64) for size in sizes))
+        for impairment in self.impairments:
+            hardware = impairment.build(hardware, self._stream(impairment, "hardware"))
+        held = _ComplexBuffers()
+        held.write([hardware.elements, hardware.feedback_rx, hardware.feedback_tx])
+        return held
+
+    def _stream(self, impairment: Impairment, *name: int | str) -> torch.Generator:
+        return stream(self.channel.seed, type(impairment).__name__, *name)
+
+
+class ParallelMedium(SimulatedMedium):
+    """The paper's medium: one reflection off all surfaces at once, H = H2 diag(v) H1 (+ Hd)."""
+
+    @staticmethod
+    def plan_route(surfaces: int) -> Route:
+        return (tuple(range(surfaces)),)
+
+
+class CascadeMedium(SimulatedMedium):
+    """Multi-hop: the signal bounces over the surfaces in turn."""
+
+    @staticmethod
+    def plan_route(surfaces: int) -> Route:
+        return tuple((surface,) for surface in range(surfaces))
+
+
+class DirectMedium(SimulatedMedium):
+    """Plain MIMO, H = Hd: the baseline without a surface."""
+
+    @staticmethod
+    def plan_route(surfaces: int) -> Route:
+        return ()
+
+
+class _ComplexBuffers(nn.Module):
+    """A list of complex tensors kept as real buffers, so that ``.to()`` and DDP handle them."""
+
+    def read(self) -> list[Tensor]:
+        return [torch.view_as_complex(pairs) for pairs in self._buffers.values() if pairs is not None]
+
+    def write(self, tensors: Sequence[Tensor]) -> None:
+        for position, tensor in enumerate(tensors):
+            pairs, held = torch.view_as_real(tensor.resolve_conj()), self._buffers.get(str(position))
+            if held is None:
+                self.register_buffer(str(position), torch.empty(pairs.shape).copy_(pairs))
+            else:
+                # In place, because a stacked sweep holds views of these buffers.
+                held.copy_(pairs)

@@ -1,0 +1,1 @@
+"""Fitting a link to a given weight matrix."""

@@ -1,0 +1,188 @@
+"""Solving for a medium: ``fit`` for its present realisation, and ``solve`` for many."""
+
+import copy
+import logging
+from dataclasses import fields, replace
+from functools import cache
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from threadpoolctl import ThreadpoolController
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from airfc_lightning.channels.source import Channel
+from airfc_lightning.errors import InputError, require
+from airfc_lightning.physical.media import ParallelMedium, SimulatedMedium
+from airfc_lightning.physical.medium import Medium
+from airfc_lightning.physical.noise import checked_noise
+from airfc_lightning.physical.power import checked_power
+from airfc_lightning.solvers.joint import JointSolver
+from airfc_lightning.solvers.objectives import Weighting
+from airfc_lightning.solvers.problem import Problem, Solution
+from airfc_lightning.solvers.solver import Solver, score
+from airfc_lightning.units import MAX_ANTENNAS, to_db
+
+HOPELESS_SNR_DB = -20.0
+
+logger = logging.getLogger(__name__)
+
+
+def solve(
+    weight: Tensor | ArrayLike,
+    medium: Medium | Channel,
+    *,
+    power_db: float = 10.0,
+    noise_db: float | None = None,
+    solver: Solver | None = None,
+    realisations: int | None = None,
+    start: Tensor | None = None,
+    covariance: Tensor | ArrayLike | None = None,
+    sensitivity: Tensor | ArrayLike | None = None,
+    progress: bool = False,
+) -> Solution:
+    """The precoder, surface setting and combiner that make a link compute ``weight``.
+
+    The solver sees the medium's estimate; the errors returned are those on the true channel.
+
+    Args:
+        weight: W, real or complex ``[n_out, n_in]``.
+        medium: is left unchanged. A bare channel means the paper's medium with unit modulus.
+        power_db: the limit P on ‖F1‖², or on E‖F1 x‖² if ``covariance`` is given.
+        noise_db: σ² per antenna; ``-inf`` is noiseless, and ``None`` takes the channel's.
+        solver: ``JointSolver()`` by default.
+        realisations: how many to solve; by default all that are recorded, or one from a model.
+        start: a warm start: ``Solution.setting``, for each realisation or one for all.
+        covariance: R of the centred inputs, for the ``activations`` objective.
+        sensitivity: Q, which also weighs the outputs, for the ``task`` objective.
+        progress: show a progress bar.
+    """
+    with torch.inference_mode(False):
+        target = _as_matrix("weight", weight)
+        n_out, n_in = target.shape
+        weighting = Weighting(
+            None if covariance is None else _as_matrix("covariance", covariance, n_in),
+            None if sensitivity is None else _as_matrix("sensitivity", sensitivity, n_out),
+        )
+        link = ParallelMedium(medium) if isinstance(medium, Channel) else simulated(medium)
+        link = copy.deepcopy(link, {id(link.channel): link.channel}).cpu().double().eval()
+        count = (link.channel.recorded or 1) if realisations is None else realisations
+        require(
+            1 <= count <= (link.channel.recorded or count),
+            f"realisations={count} must be at least 1, and no more than the channel holds.",
+        )
+        power = checked_power(power_db)
+        noise_power = checked_noise(link.noise_db if noise_db is None else noise_db)
+        warn_if_hopeless(link, power, noise_power)
+        starts = _starts_for_each(start, count, link.setting)
+        solutions = []
+        for index in tqdm(range(count), desc="Solving", unit="channel", disable=not progress):
+            link.advance(index, coherence=1)
+            solutions.append(
+                fit(target[None], link, power, noise_power, solver or JointSolver(), weighting, starts[index])
+            )
+    tensors = {
+        field.name: torch.cat([getattr(solution, field.name) for solution in solutions])
+        for field in fields(Solution)
+        if field.name != "histories"
+    }
+    return Solution(**tensors, histories=tuple(solution.histories[0] for solution in solutions))
+
+
+def fit(
+    weight: Tensor,
+    medium: SimulatedMedium,
+    power: float,
+    noise_power: float,
+    solver: Solver,
+    weighting: Weighting,
+    start: Tensor | None = None,
+) -> Solution:
+    """Solve for tiles ``[tiles, n_out, n_in]`` on the present realisation, and set the surface."""
+    # The joint solver needs autograd, which Lightning's inference mode turns off. SciPy's BLAS
+    # threads would only fight PyTorch's on matrices this small.
+    with torch.inference_mode(False), torch.no_grad(), _thread_pools().limit(limits=1, user_api="blas"):
+        weight = _widen(weight)
+        if medium.tunable:
+            starts = [] if start is None else [start]
+            starts += [
+                medium.surface.setting_for(medium.random_phases("start", number))
+                for number in range(solver.restarts - len(starts))
+            ]
+        else:
+            starts = [medium.setting]
+        problem = Problem(
+            weight=weighting.target(weight),
+            channel=medium.estimate.map(_widen),
+            surface=copy.deepcopy(medium.surface).cpu().double(),
+            starts=[medium.surface.limit(setting.to("cpu", torch.float64, copy=True)) for setting in starts],
+            tunable=medium.tunable,
+            power=power,
+            noise_power=noise_power,
+        )
+        solution = solver(problem)
+        precoder, combiner = weighting.restore(solution.precoder, solution.combiner)
+    with torch.no_grad():
+        medium.setting.copy_(solution.setting[0])
+        matrix = _widen(medium.true_matrix())
+    weight_error, noise_error, _ = score(precoder, combiner, matrix, weight, noise_power)
+    return replace(
+        solution, precoder=precoder, combiner=combiner, weight_error=weight_error, noise_error=noise_error
+    )
+
+
+def simulated(medium: Medium) -> SimulatedMedium:
+    """``medium``, if solvers can work on it."""
+    if not isinstance(medium, SimulatedMedium):
+        raise InputError(
+            f"Solvers need a channel and a surface, and {type(medium).__name__} is a black box. "
+            "Record its channel and use ArrayChannel, or train it distributed."
+        )
+    return medium
+
+
+def warn_if_hopeless(medium: Medium, power: float, noise_power: float) -> None:
+    """Point out physical amplitudes that meet a noise level meant for normalised ones."""
+    collected = power * medium.sound() * medium.n_rx * medium.n_tx
+    if noise_power > 0 and to_db(collected / noise_power) < HOPELESS_SNR_DB:
+        logger.warning(
+            "The signal is far below the noise: at best %.0f dB with this surface setting. If the "
+            "channel is in physical units, set link.noise_db and link.P_max_db in the same units.",
+            to_db(collected / noise_power),
+        )
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (loads the BLAS that the controller must find)
+
+    return ThreadpoolController()
+
+
+def _widen(tensor: Tensor) -> Tensor:
+    return tensor.detach().to("cpu", torch.complex128, copy=True)
+
+
+def _as_matrix(name: str, values: Tensor | ArrayLike, square: int | None = None) -> Tensor:
+    matrix = _widen(values) if isinstance(values, Tensor) else torch.from_numpy(np.array(values, np.complex128))
+    require(
+        matrix.ndim == 2 and matrix.numel() > 0 and max(matrix.shape) <= MAX_ANTENNAS,
+        f"{name} has shape {list(matrix.shape)}. Give a matrix with sides of 1 to {MAX_ANTENNAS}.",
+    )
+    require(
+        square is None or matrix.shape == (square, square),
+        f"{name} has shape {list(matrix.shape)}, and this weight needs [{square}, {square}].",
+    )
+    require(bool(matrix.isfinite().all()), f"{name} holds NaN or infinity.")
+    return matrix
+
+
+def _starts_for_each(start: Tensor | None, count: int, like: Tensor) -> list[Tensor | None]:
+    if start is None:
+        return [None] * count
+    require(
+        not start.is_complex() and start.shape in (like.shape, (1, *like.shape), (count, *like.shape)),
+        f"start must be a real Solution.setting of shape {[count, *like.shape]} or {list(like.shape)}.",
+    )
+    return list(start.expand(count, *like.shape))

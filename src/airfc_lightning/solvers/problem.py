@@ -1,0 +1,83 @@
+"""What a solver is asked, and what it answers."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from airfc_lightning.channels.realisation import Realisation
+from airfc_lightning.physical.surfaces import Surface
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise Σ ‖F2 H F1 − W‖² + σ²‖F2‖² over tiles that share one surface, each ‖F1‖² ≤ P.
+
+    Attributes:
+        weight: W, complex128 ``[tiles, n_out, n_in]``.
+        channel: in complex128.
+        starts: float64 settings of the surface to search from.
+        tunable: whether the setting may change.
+        power: P, linear.
+        noise_power: σ², linear; may be 0.
+    """
+
+    weight: Tensor
+    channel: Realisation
+    surface: Surface
+    starts: Sequence[Tensor]
+    tunable: bool
+    power: float
+    noise_power: float
+
+    def matrix(self, setting: Tensor) -> Tensor:
+        """H for a setting; differentiable."""
+        return self.channel.matrix(self.surface(setting))
+
+
+@dataclass
+class History:
+    """A search's progress: the objective after each iteration, when, and why it stopped."""
+
+    costs: list[float] = field(default_factory=list)
+    seconds: list[float] = field(default_factory=list)
+    stop: str = "closed form"
+    started: float = field(default_factory=time.perf_counter, repr=False)
+
+    def record(self, cost: float) -> None:
+        """Add an iteration."""
+        self.costs.append(cost)
+        self.seconds.append(time.perf_counter() - self.started)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Settings for the hardware, in the caller's units, and the errors that they leave.
+
+    The leading axis S counts realisations in the result of ``solve``, and tiles in a solver's.
+
+    Attributes:
+        precoder: F1, complex ``[S, n_tx, n_in]``.
+        combiner: F2, complex ``[S, n_out, n_rx]``.
+        reflection: v, complex ``[S, M]``.
+        setting: the surface's own parameters, ``[S, M, ...]``; a warm start for another solve.
+        weight_error: ‖F2 H F1 − W‖², ``[S]``.
+        noise_error: σ²‖F2‖², ``[S]``.
+        modes: how many modes of F2 H F1 carry more signal than noise, ``[S]``.
+        histories: one for each search.
+    """
+
+    precoder: Tensor
+    combiner: Tensor
+    reflection: Tensor
+    setting: Tensor
+    weight_error: Tensor
+    noise_error: Tensor
+    modes: Tensor
+    histories: tuple[History, ...]
+
+    @property
+    def sum_error(self) -> Tensor:
+        """The paper's objective, ``[S]``."""
+        return self.weight_error + self.noise_error

@@ -1,0 +1,79 @@
+"""What all solvers share: restarts, rounding to discrete phases, and scoring."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from airfc_lightning.errors import require
+from airfc_lightning.solvers.discrete import round_and_search
+from airfc_lightning.solvers.problem import History, Problem, Solution
+from airfc_lightning.solvers.transceiver import RANK_TOLERANCE, ReducedCost
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solver(ABC):
+    """A method for :class:`Problem`. Subclass it and define :meth:`search`.
+
+    Attributes:
+        tolerance: the relative decrease of the objective below which a search stops.
+        max_iterations: where a search stops at the latest.
+        restarts: how many starts to try; the best result is kept.
+    """
+
+    tolerance: float = 1e-4
+    max_iterations: int = 5000
+    restarts: int = 1
+
+    def __post_init__(self) -> None:
+        require(0 <= self.tolerance < 1, f"tolerance={self.tolerance} must be from 0 to below 1.")
+        self._require_count("max_iterations", least=0)
+        self._require_count("restarts", least=1)
+
+    def _require_count(self, name: str, least: int) -> None:
+        count = getattr(self, name)
+        require(
+            type(count) is int and count >= least,
+            f"{name}={count} must be a whole number of at least {least}.",
+        )
+
+    @abstractmethod
+    def search(
+        self, problem: Problem, setting: Tensor, history: History
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """From one start and for a continuous surface: the precoder, combiner and setting."""
+
+    def __call__(self, problem: Problem) -> Solution:
+        """The best solution over the problem's starts."""
+        solutions = [self._solve_from(problem, start) for start in problem.starts]
+        return min(solutions, key=lambda solution: float(solution.sum_error.sum()))
+
+    def _solve_from(self, problem: Problem, start: Tensor) -> Solution:
+        history = History()
+        rounds = problem.tunable and bool(problem.surface.moves)
+        smooth = replace(problem, surface=problem.surface.continuous()) if rounds else problem
+        precoder, combiner, setting = self.search(smooth, start, history)
+        if rounds:
+            cost = ReducedCost(problem)
+            setting = round_and_search(cost, smooth.surface(setting), history)
+            precoder, combiner = cost.transceiver(problem.matrix(setting))
+        matrix, tiles = problem.matrix(setting), len(problem.weight)
+        errors = score(precoder, combiner, matrix, problem.weight, problem.noise_power)
+        if not history.costs:
+            history.record(float((errors[0] + errors[1]).sum()))
+        reflection = problem.surface(setting).expand(tiles, -1)
+        setting = setting.expand(tiles, *setting.shape)
+        return Solution(precoder, combiner, reflection, setting, *errors, (history,))
+
+
+def score(
+    precoder: Tensor, combiner: Tensor, matrix: Tensor, weight: Tensor, noise_power: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Each tile's weight error, noise error, and count of modes that arrive above the noise."""
+    effective = matrix @ precoder
+    weight_error = torch.linalg.matrix_norm(combiner @ effective - weight).square()
+    noise_error = noise_power * torch.linalg.matrix_norm(combiner).square()
+    arriving = torch.linalg.svdvals(effective).square()
+    threshold = (RANK_TOLERANCE * arriving[..., :1]).clamp(min=noise_power)
+    return weight_error, noise_error, (arriving > threshold).sum(-1)

@@ -1,0 +1,115 @@
+"""The best precoder and combiner for a given channel matrix, in closed form."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from airfc_lightning.solvers.problem import Problem
+
+# Modes this far below the strongest, in power, are rounding errors of a float32 channel.
+RANK_TOLERANCE = 1e-14
+
+
+def allocate_power(singular_values: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    """The shares p ≥ 0, Σ p = 1, that minimise Σ s²/(1 + p g): p = max(0, μ s/√g − 1/g).
+
+    Args:
+        singular_values: s, falling, ``[tiles, modes]``.
+        gains: g, each mode's SNR at full power, falling and positive, ``[modes]``.
+    """
+    slopes, floors = singular_values / np.sqrt(gains), 1 / gains
+    slope_sums = np.cumsum(slopes, axis=-1)
+    # The level μ if exactly the first k modes were used; they are if the k-th then gets power.
+    levels = (1 + np.cumsum(floors)) / np.where(slope_sums > 0, slope_sums, np.inf)
+    used = np.maximum((levels * slopes > floors).sum(-1, keepdims=True), 1)
+    shares = np.maximum(np.take_along_axis(levels, used - 1, -1) * slopes - floors, 0)
+    shares[np.arange(len(gains)) >= used] = 0
+    # Far below the noise the subtraction above cancels to nothing, and one mode takes all.
+    shares[:, :1] += (shares.sum(-1, keepdims=True) == 0) & (singular_values[:, :1] > 0)
+    totals = shares.sum(-1, keepdims=True)
+    return shares / np.where(totals > 0, totals, 1)
+
+
+def mmse_combiner(effective: Tensor, weight: Tensor, noise_power: float) -> Tensor:
+    """The combiner F2 = W Yᴴ (Y Yᴴ + σ²I)⁻¹, which minimises ‖F2 Y − W‖² + σ²‖F2‖².
+
+    Args:
+        effective: Y = H F1, complex ``[..., n_rx, n_in]``.
+        weight: W, complex ``[..., n_out, n_in]``.
+        noise_power: σ² per receive antenna, linear.
+    """
+    gram = effective @ effective.mH
+    diagonal = gram.diagonal(dim1=-2, dim2=-1)
+    if noise_power > 1e-10 * float(diagonal.real.sum(-1).max()):
+        diagonal += noise_power
+        return torch.linalg.solve(gram, effective @ weight.mH).mH
+    # With little or no noise the Gram matrix is too close to singular to invert.
+    left, values, right = torch.linalg.svd(effective, full_matrices=False)
+    real_modes = values.square() > RANK_TOLERANCE * values[..., :1].square()
+    inverse = torch.where(real_modes, values / (values.square() + noise_power), 0.0)
+    return (weight @ right.mH * inverse.unsqueeze(-2)) @ left.mH
+
+
+class ReducedCost:
+    """f(H): the problem's objective at the best precoder and combiner for H."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self._left, values, self._right = torch.linalg.svd(problem.weight, full_matrices=False)
+        self._values = values.numpy()
+
+    def value(self, matrix: Tensor) -> float:
+        """f. The problem must have noise."""
+        return self._cost_and_slopes(torch.linalg.eigvalsh(_gram(matrix)))[0]
+
+    def value_and_gradient(self, matrix: Tensor) -> tuple[float, Tensor]:
+        """f, and PyTorch's complex gradient of f in H. The problem must have noise.
+
+        By the envelope theorem only the eigenvalues of HᴴH move f, so the gradient stays finite
+        where they repeat.
+        """
+        eigenvalues, vectors = torch.linalg.eigh(_gram(matrix))
+        cost, slopes = self._cost_and_slopes(eigenvalues)
+        vectors = vectors[:, vectors.shape[1] - len(slopes) :]
+        weighted = vectors * torch.from_numpy(2 * slopes[::-1])
+        if matrix.shape[0] < matrix.shape[1]:
+            return cost, weighted @ (vectors.mH @ matrix)
+        return cost, (matrix @ weighted) @ vectors.mH
+
+    def transceiver(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
+        """F1 = V_H diag(√p) V_Wᴴ and its MMSE combiner, for each tile."""
+        problem = self.problem
+        left, amplitudes, right = torch.linalg.svd(matrix, full_matrices=False)
+        eigenvalues = self._usable(amplitudes.square().numpy())
+        modes = len(eigenvalues)
+        values = self._values[:, :modes]
+        if problem.noise_power > 0:
+            shares = allocate_power(values, eigenvalues * problem.power / problem.noise_power)
+        else:
+            shares = values / np.sqrt(eigenvalues)
+            shares /= np.where(shares.any(-1), shares.sum(-1), 1)[:, None]
+        sent = torch.from_numpy(problem.power * shares).sqrt()
+        heard = sent * amplitudes[:modes]
+        heard_power = heard.square() + problem.noise_power
+        weights = torch.where(heard > 0, torch.from_numpy(values) * heard / heard_power, 0.0)
+        precoder = (right[:modes].mH * sent.unsqueeze(-2)) @ self._right[:, :modes]
+        combiner = (self._left[..., :modes] * weights.unsqueeze(-2)) @ left[:, :modes].mH
+        return precoder, combiner
+
+    def _usable(self, eigenvalues: np.ndarray) -> np.ndarray:
+        """The falling eigenvalues of HᴴH that are not zero and have a mode of W to carry."""
+        return eigenvalues[eigenvalues > RANK_TOLERANCE * eigenvalues[0]][: self._values.shape[1]]
+
+    def _cost_and_slopes(self, rising_eigenvalues: Tensor) -> tuple[float, np.ndarray]:
+        snr = self.problem.power / self.problem.noise_power
+        gains = self._usable(rising_eigenvalues.numpy()[::-1]) * snr
+        carried, lost = np.split(self._values, [len(gains)], axis=1)
+        shares = allocate_power(carried, gains)
+        left_over = 1 / (1 + shares * gains)
+        errors = carried**2 * left_over
+        slopes = -snr * (errors * left_over * shares).sum(0)
+        return float(errors.sum() + (lost**2).sum()), slopes[: np.count_nonzero(slopes)]
+
+
+def _gram(matrix: Tensor) -> Tensor:
+    return matrix @ matrix.mH if matrix.shape[0] < matrix.shape[1] else matrix.mH @ matrix
