@@ -1,6 +1,5 @@
 """A digital layer's stand-in, which computes it over the air in one or more channel uses."""
 
-import copy
 from dataclasses import dataclass
 
 import torch
@@ -29,7 +28,6 @@ class LinkPlan:
     objective: Objective
     tile: tuple[int, int] | None = None
     share_surface: bool = True
-    distributed: bool = False
     budget: Budget | None = "per_sample"
     seed: int = 0
 
@@ -58,16 +56,15 @@ class ConvertedLayer(nn.Module):
         used = cut_matrix(structure, self.outputs, self.inputs).abs().sum((-2, -1)).nonzero()
         self.rows, self.columns = used.T.tolist()
 
-        shared = _copy_of(plan.medium)
+        shared = plan.medium.copy()
         self.tiles = nn.ModuleList(
             AirLinear(
                 self.inputs.block,
                 self.outputs.block,
-                shared if plan.share_surface else _copy_of(plan.medium),
+                shared if plan.share_surface else plan.medium.copy(),
                 power_db=plan.power_db,
                 noise_db=plan.noise_db,
                 budget=plan.budget,
-                distributed=plan.distributed,
                 bias=False,
                 seed=derive_seed(plan.seed, number),
             )
@@ -134,8 +131,3 @@ class ConvertedLayer(nn.Module):
                 links[number].load_transceiver(precoder, combiner, radiated)
             solutions.append(solution)
         return solutions
-
-
-def _copy_of(medium: SimulatedMedium) -> SimulatedMedium:
-    """A medium with its own surface setting; the channel source has no state, so it is shared."""
-    return copy.deepcopy(medium, {id(medium.channel): medium.channel})

@@ -33,7 +33,9 @@ class Impairment:
     active = True
     """False at zero strength: the medium then leaves it out, and is exactly ideal."""
     needs_feedback = False
-    needs_surface = False
+
+    def check(self, channel: Channel, route: Route) -> None:
+        """Refuse a link on which this makes no sense."""
 
     def build(self, hardware: Hardware, generator: torch.Generator) -> Hardware:
         """Spoil the hardware, once."""
@@ -79,6 +81,9 @@ class Ageing(Impairment):
         self.active = doppler_hz > 0
         self._argument = math.tau * doppler_hz * interval_s
 
+    def check(self, channel: Channel, route: Route) -> None:
+        channel.mean(route)
+
     @property
     def correlation(self) -> float:
         """ρ."""
@@ -98,10 +103,13 @@ class Ageing(Impairment):
         )
 
 
-class PhaseError(Impairment):
-    """Each element misses its phase by a Gaussian angle of ``std_deg`` degrees."""
+class _ElementFault(Impairment):
+    def check(self, channel: Channel, route: Route) -> None:
+        require(bool(route), f"{type(self).__name__} needs a surface, and this medium has none.")
 
-    needs_surface = True
+
+class PhaseError(_ElementFault):
+    """Each element misses its phase by a Gaussian angle of ``std_deg`` degrees."""
 
     def __init__(self, std_deg: float) -> None:
         require(0 <= std_deg < math.inf, f"std_deg={std_deg} must be 0 or more.")
@@ -112,10 +120,8 @@ class PhaseError(Impairment):
         return replace(hardware, elements=hardware.elements * error)
 
 
-class DeadElements(Impairment):
+class DeadElements(_ElementFault):
     """A random ``fraction`` of the elements, rounded to a whole number, reflects nothing."""
-
-    needs_surface = True
 
     def __init__(self, fraction: float) -> None:
         require(0 <= fraction <= 1, f"fraction={fraction} must be 0 to 1.")

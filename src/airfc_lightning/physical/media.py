@@ -3,13 +3,14 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
+from copy import deepcopy
+from typing import Self
 
 import torch
 from torch import Tensor, nn
 
 from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.channels.source import Channel, Route
-from airfc_lightning.errors import require
 from airfc_lightning.physical.impairments import Hardware, Impairment
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.physical.surfaces import Surface, UnitSurface
@@ -41,10 +42,7 @@ class SimulatedMedium(Medium):
         self.route = self.plan_route(len(channel.surface_sizes))
         self.impairments = [impairment for impairment in impairments if impairment.active]
         for impairment in self.impairments:
-            require(
-                bool(self.route) or not impairment.needs_surface,
-                f"{type(impairment).__name__} needs a surface, and this medium has none.",
-            )
+            impairment.check(channel, self.route)
         self.tunable = self.surface.tunable and bool(self.route)
         self.true_channel = _ComplexBuffers()
         self.known_channel = _ComplexBuffers() if self.impairments else None
@@ -68,6 +66,10 @@ class SimulatedMedium(Medium):
         """The realisation as training and solvers know it."""
         held = self.true_channel if self.known_channel is None else self.known_channel
         return Realisation.from_matrices(held.read(), self._hop_count)
+
+    def copy(self) -> Self:
+        """A medium with its own setting and realisation; channel sources have no state to copy."""
+        return deepcopy(self, {id(self.channel): self.channel})
 
     def reflection(self) -> Tensor:
         """v as it is asked for, complex ``[M]``; never amplifying outside training."""

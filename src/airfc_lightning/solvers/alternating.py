@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.errors import require
 from airfc_lightning.physical.power import energy
 from airfc_lightning.solvers.problem import History, Problem
@@ -30,13 +31,15 @@ class AlternatingSolver(Solver):
         super().__post_init__()
         self._require_count("phase_steps", least=1)
 
+    def check(self, channel: Realisation, tunable: bool) -> None:
+        require(
+            len(channel.hops) <= 2 or not tunable,
+            "Algorithm 1 needs H to be linear in v, and in a cascade it is not. Use solver=joint.",
+        )
+
     def search(
         self, problem: Problem, setting: Tensor, history: History
     ) -> tuple[Tensor, Tensor, Tensor]:
-        require(
-            len(problem.channel.hops) <= 2 or not problem.tunable,
-            "Algorithm 1 needs H to be linear in v, and a cascade is not. Use solver=joint.",
-        )
         weight, noise_power = problem.weight, problem.noise_power
         matrix = problem.matrix(setting)
         precoder = _first_precoder(problem, matrix.shape[1])

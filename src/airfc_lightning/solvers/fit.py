@@ -10,7 +10,6 @@ import torch
 from numpy.typing import ArrayLike
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from airfc_lightning.channels.source import Channel
 from airfc_lightning.errors import InputError, require
@@ -18,6 +17,7 @@ from airfc_lightning.physical.media import ParallelMedium, SimulatedMedium
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.physical.noise import checked_noise
 from airfc_lightning.physical.power import checked_power
+from airfc_lightning.progress import progress_bar
 from airfc_lightning.solvers.joint import JointSolver
 from airfc_lightning.solvers.objectives import Weighting
 from airfc_lightning.solvers.problem import Problem, Solution
@@ -66,7 +66,7 @@ def solve(
             None if sensitivity is None else _as_matrix("sensitivity", sensitivity, n_out),
         )
         link = ParallelMedium(medium) if isinstance(medium, Channel) else simulated(medium)
-        link = copy.deepcopy(link, {id(link.channel): link.channel}).cpu().double().eval()
+        link = link.copy().cpu().double().eval()
         count = (link.channel.recorded or 1) if realisations is None else realisations
         require(
             1 <= count <= (link.channel.recorded or count),
@@ -77,11 +77,13 @@ def solve(
         warn_if_hopeless(link, power, noise_power)
         starts = _starts_for_each(start, count, link.setting)
         solutions = []
-        for index in tqdm(range(count), desc="Solving", unit="channel", disable=not progress):
-            link.advance(index, coherence=1)
-            solutions.append(
-                fit(target[None], link, power, noise_power, solver or JointSolver(), weighting, starts[index])
-            )
+        with progress_bar("Solving", count, shown=progress) as bar:
+            for index, own_start in enumerate(starts):
+                link.advance(index, coherence=1)
+                solutions.append(
+                    fit(target[None], link, power, noise_power, solver or JointSolver(), weighting, own_start)
+                )
+                bar.update()
     tensors = {
         field.name: torch.cat([getattr(solution, field.name) for solution in solutions])
         for field in fields(Solution)
@@ -112,14 +114,16 @@ def fit(
             ]
         else:
             starts = [medium.setting]
+        starts = [medium.surface.limit(setting.to("cpu", torch.float64, copy=True)) for setting in starts]
         problem = Problem(
             weight=weighting.target(weight),
             channel=medium.estimate.map(_widen),
             surface=copy.deepcopy(medium.surface).cpu().double(),
-            starts=[medium.surface.limit(setting.to("cpu", torch.float64, copy=True)) for setting in starts],
+            starts=starts,
             tunable=medium.tunable,
             power=power,
             noise_power=noise_power,
+            warm_start=None if start is None else starts[0],
         )
         solution = solver(problem)
         precoder, combiner = weighting.restore(solution.precoder, solution.combiner)

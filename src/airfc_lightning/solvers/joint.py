@@ -1,7 +1,8 @@
 """Our solver: the transceiver in closed form, and L-BFGS over the surface."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,19 @@ from airfc_lightning.solvers.problem import History, Problem
 from airfc_lightning.solvers.solver import Solver
 from airfc_lightning.solvers.transceiver import ReducedCost
 
-WINDOW = 5
 MEMORY = 30
+WARM_UP_ITERATIONS = 20
+WARM_UP_GAIN = 30.0
+SHORTEST_WINDOW = 10
 
 
 @dataclass(frozen=True, kw_only=True)
 class JointSolver(Solver):
     """Minimises log f(H(v)), where f is the objective at the best precoder and combiner.
 
-    It needs only a differentiable H, so it serves every medium and element model.
+    It needs only a differentiable H, so it serves every medium and element model. It stops when
+    the mean decrease over the last third of its iterations is below the tolerance; a single slow
+    step, as on a plateau, does not stop it.
     """
 
     def search(
@@ -30,46 +35,68 @@ class JointSolver(Solver):
         # Without noise f depends only on the rank of H, so there is no slope to follow.
         has_slope = problem.noise_power > 0 and bool(problem.weight.any())
         if problem.tunable and has_slope and self.max_iterations > 0:
-            setting = self._descend(cost, setting, history)
+            setting = self._best_setting(cost, setting, history)
         return *cost.transceiver(problem.matrix(setting)), setting
 
-    def _descend(self, cost: ReducedCost, start: Tensor, history: History) -> Tensor:
-        from scipy.optimize import Bounds, minimize
-
+    def _best_setting(self, cost: ReducedCost, start: Tensor, history: History) -> Tensor:
         problem = cost.problem
+        first_cost, powered_share = cost.value_and_powered_share(problem.matrix(start))
+        history.record(first_cost)
+        best = start
+        # A mode without power adds nothing to the gradient, so the search cannot see what it
+        # might be worth. Where most are in that state, begin as if there were more power.
+        if powered_share < 0.5 and start is not problem.warm_start:
+            boosted = ReducedCost(replace(problem, power=problem.power * WARM_UP_GAIN))
+            start = _descend(boosted, start, min(WARM_UP_ITERATIONS, self.max_iterations // 2))
+        costs: list[float] = []
 
-        def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
-            setting = torch.from_numpy(point).view(start.shape).requires_grad_()
-            with torch.enable_grad():
-                matrix = problem.matrix(setting)
-            value, outer = cost.value_and_gradient(matrix.detach())
-            (gradient,) = torch.autograd.grad(matrix, setting, outer)
-            if not history.costs:
-                history.record(value)
-            return math.log(value), gradient.numpy().ravel() / value
+        def has_converged(value: float) -> bool:
+            costs.append(value)
+            history.record(min(value, first_cost))
+            window = max(SHORTEST_WINDOW, len(costs) // 3)
+            decrease = costs[-1 - window] - value if len(costs) > window else math.inf
+            return decrease <= self.tolerance * window * value
 
-        def watch(intermediate_result: Any) -> None:
-            history.record(math.exp(intermediate_result.fun))
-            if self._has_converged(history.costs):
-                raise StopIteration
+        found = _descend(cost, start, self.max_iterations, has_converged)
+        history.stop = "max_iterations" if len(costs) >= self.max_iterations else "converged"
+        return found if costs and costs[-1] <= first_cost else best
 
-        low, high = (
-            problem.surface.limit(torch.full_like(start, bound)).numpy().ravel()
-            for bound in (-math.inf, math.inf)
-        )
-        result = minimize(
-            objective,
-            start.numpy().ravel(),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=Bounds(low, high) if np.isfinite([low, high]).any() else None,
-            callback=watch,
-            options={"maxiter": self.max_iterations, "maxcor": MEMORY, "ftol": 0, "gtol": 0, "maxfun": 2**31 - 1},
-        )
-        history.stop = "max_iterations" if result.nit >= self.max_iterations else "converged"
-        return torch.from_numpy(result.x).view(start.shape)
 
-    def _has_converged(self, costs: list[float]) -> bool:
-        if len(costs) <= WINDOW:
-            return False
-        return costs[-1 - WINDOW] - costs[-1] <= self.tolerance * WINDOW * costs[-1]
+def _descend(
+    cost: ReducedCost,
+    start: Tensor,
+    iterations: int,
+    has_converged: Callable[[float], bool] = lambda value: False,
+) -> Tensor:
+    from scipy.optimize import Bounds, minimize
+
+    problem = cost.problem
+    # SciPy's first step has unit length; in these units it turns each element by half a radian.
+    unit = 0.5 * math.sqrt(len(start))
+
+    def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
+        setting = torch.from_numpy(unit * point.reshape(start.shape)).requires_grad_()
+        with torch.enable_grad():
+            matrix = problem.matrix(setting)
+        value, outer = cost.value_and_gradient(matrix.detach())
+        (gradient,) = torch.autograd.grad(matrix, setting, outer)
+        return math.log(value), gradient.numpy().ravel() * (unit / value)
+
+    def watch(intermediate_result: Any) -> None:
+        if has_converged(math.exp(intermediate_result.fun)):
+            raise StopIteration
+
+    low, high = (
+        problem.surface.limit(torch.full_like(start, bound)).numpy().ravel() / unit
+        for bound in (-math.inf, math.inf)
+    )
+    result = minimize(
+        objective,
+        start.numpy().ravel() / unit,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=Bounds(low, high) if np.isfinite([low, high]).any() else None,
+        callback=watch,
+        options={"maxiter": iterations, "maxcor": MEMORY, "ftol": 0, "gtol": 0, "maxfun": 10**9},
+    )
+    return problem.surface.limit(torch.from_numpy(unit * result.x.reshape(start.shape)))

@@ -21,6 +21,7 @@ class Problem:
         tunable: whether the setting may change.
         power: P, linear.
         noise_power: σ², linear; may be 0.
+        warm_start: the one of ``starts`` that is already good, if any.
     """
 
     weight: Tensor
@@ -30,6 +31,7 @@ class Problem:
     tunable: bool
     power: float
     noise_power: float
+    warm_start: Tensor | None = None
 
     def matrix(self, setting: Tensor) -> Tensor:
         """H for a setting; differentiable."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.errors import require
 from airfc_lightning.solvers.discrete import round_and_search
 from airfc_lightning.solvers.problem import History, Problem, Solution
@@ -38,6 +39,9 @@ class Solver(ABC):
             f"{name}={count} must be a whole number of at least {least}.",
         )
 
+    def check(self, channel: Realisation, tunable: bool) -> None:  # noqa: B027
+        """Refuse a kind of channel that this method cannot solve."""
+
     @abstractmethod
     def search(
         self, problem: Problem, setting: Tensor, history: History
@@ -46,6 +50,7 @@ class Solver(ABC):
 
     def __call__(self, problem: Problem) -> Solution:
         """The best solution over the problem's starts."""
+        self.check(problem.channel, problem.tunable)
         solutions = [self._solve_from(problem, start) for start in problem.starts]
         return min(solutions, key=lambda solution: float(solution.sum_error.sum()))
 

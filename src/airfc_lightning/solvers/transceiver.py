@@ -8,6 +8,8 @@ from airfc_lightning.solvers.problem import Problem
 
 # Modes this far below the strongest, in power, are rounding errors of a float32 channel.
 RANK_TOLERANCE = 1e-14
+# Only turns 0/0 into 0, for a tile of zeros.
+_TINY = 1e-150
 
 
 def allocate_power(singular_values: np.ndarray, gains: np.ndarray) -> np.ndarray:
@@ -18,16 +20,12 @@ def allocate_power(singular_values: np.ndarray, gains: np.ndarray) -> np.ndarray
         gains: g, each mode's SNR at full power, falling and positive, ``[modes]``.
     """
     slopes, floors = singular_values / np.sqrt(gains), 1 / gains
-    slope_sums = np.cumsum(slopes, axis=-1)
-    # The level μ if exactly the first k modes were used; they are if the k-th then gets power.
-    levels = (1 + np.cumsum(floors)) / np.where(slope_sums > 0, slope_sums, np.inf)
-    used = np.maximum((levels * slopes > floors).sum(-1, keepdims=True), 1)
-    shares = np.maximum(np.take_along_axis(levels, used - 1, -1) * slopes - floors, 0)
-    shares[np.arange(len(gains)) >= used] = 0
-    # Far below the noise the subtraction above cancels to nothing, and one mode takes all.
-    shares[:, :1] += (shares.sum(-1, keepdims=True) == 0) & (singular_values[:, :1] > 0)
-    totals = shares.sum(-1, keepdims=True)
-    return shares / np.where(totals > 0, totals, 1)
+    # The level μ if just the first k modes were used. The true level is the least of these.
+    levels = (1 + floors.cumsum()) / np.maximum(slopes.cumsum(-1), _TINY)
+    shares = np.maximum(levels.min(-1, keepdims=True, initial=np.inf) * slopes - floors, 0)
+    # Far below the noise the subtraction cancels to nothing; the first mode then takes all.
+    shares[:, :1] += (singular_values[:, :1] > 0) * 1e-100
+    return shares / np.maximum(shares.sum(-1, keepdims=True), _TINY)
 
 
 def mmse_combiner(effective: Tensor, weight: Tensor, noise_power: float) -> Tensor:
@@ -60,7 +58,13 @@ class ReducedCost:
 
     def value(self, matrix: Tensor) -> float:
         """f. The problem must have noise."""
-        return self._cost_and_slopes(torch.linalg.eigvalsh(_gram(matrix)))[0]
+        return self.value_and_powered_share(matrix)[0]
+
+    def value_and_powered_share(self, matrix: Tensor) -> tuple[float, float]:
+        """f, and the share of the modes that W and H have in common which get any power."""
+        eigenvalues = torch.linalg.eigvalsh(_gram(matrix))
+        cost, slopes = self._cost_and_slopes(eigenvalues)
+        return cost, len(slopes) / max(len(self._usable(eigenvalues.numpy()[::-1])), 1)
 
     def value_and_gradient(self, matrix: Tensor) -> tuple[float, Tensor]:
         """f, and PyTorch's complex gradient of f in H. The problem must have noise.
@@ -103,7 +107,7 @@ class ReducedCost:
     def _cost_and_slopes(self, rising_eigenvalues: Tensor) -> tuple[float, np.ndarray]:
         snr = self.problem.power / self.problem.noise_power
         gains = self._usable(rising_eigenvalues.numpy()[::-1]) * snr
-        carried, lost = np.split(self._values, [len(gains)], axis=1)
+        carried, lost = self._values[:, : len(gains)], self._values[:, len(gains) :]
         shares = allocate_power(carried, gains)
         left_over = 1 / (1 + shares * gains)
         errors = carried**2 * left_over

@@ -1,0 +1,3 @@
+# The default scenario of channel=geometric.
+defaults:
+  - geometric

@@ -1,0 +1,4 @@
+_target_: airfc_lightning.RicianChannel
+K_db: 10
+gain_db: 0
+direct_db: null

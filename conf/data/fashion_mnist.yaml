@@ -1,0 +1,2 @@
+name: fashion_mnist
+mirror: null

@@ -1,0 +1,2 @@
+name: mnist
+mirror: null

@@ -1,0 +1,2 @@
+_target_: hydra_plugins.airfc.sweeper.SummarisingSweeper
+params: null

@@ -1,0 +1,32 @@
+# The link, as every command describes it. docs/configuration.md explains each key.
+seed: 0
+
+ris:
+  L: 1
+  M: 100
+
+link:
+  P_max_db: 10
+  noise_db: 0
+  N_tx: null
+  N_rx: null
+
+# Each is off at the strength given here.
+impairments:
+  estimation:
+    _target_: airfc_lightning.EstimationError
+    error_db: -.inf
+  ageing:
+    _target_: airfc_lightning.Ageing
+    doppler_hz: 0
+    interval_s: 0.001
+  phase_error:
+    _target_: airfc_lightning.PhaseError
+    std_deg: 0
+  dead_elements:
+    _target_: airfc_lightning.DeadElements
+    fraction: 0
+  mismatch:
+    _target_: airfc_lightning.ReciprocityMismatch
+    std_db: 0
+    std_deg: 0

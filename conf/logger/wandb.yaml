@@ -1,0 +1,5 @@
+name: wandb
+project: airfc-lightning
+entity: null
+group: null
+offline: false

@@ -1,0 +1,1 @@
+_target_: airfc_lightning.CascadeMedium

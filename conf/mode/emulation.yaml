@@ -1,0 +1,4 @@
+# @package _global_
+mode: emulation
+channel:
+  coherence: 10

@@ -1,0 +1,51 @@
+# What training and testing add to the link. docs/configuration.md explains each key.
+defaults:
+  - link
+  - _self_
+  - data: auto
+  - ris: unit
+  - medium: parallel
+  - channel: rician
+  - solver: alternating
+  - logger: csv
+  - mode: centralized
+  - override /hydra/sweeper: airfc
+
+teacher: null
+resume: null
+threads: null
+
+data:
+  root: null
+  batch_size: 32
+
+network:
+  _target_: null
+  layers: ["*"]
+  exclude: []
+
+channel:
+  coherence: null
+
+link:
+  budget: per_batch
+  whiten: false
+
+optimizer:
+  _target_: torch.optim.Adam
+  lr: 0.003
+  schedule: cosine
+  decay_epochs: null
+
+penalty:
+  power: 100
+  surface: 100
+
+trainer:
+  max_epochs: 10
+  accelerator: auto
+  devices: 1
+  precision: 32-true
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null

@@ -1,0 +1,5 @@
+_target_: airfc_lightning.JointSolver
+objective: weights
+tolerance: 1.0e-4
+max_iterations: 5000
+restarts: 1

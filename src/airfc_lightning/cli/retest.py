@@ -1,0 +1,48 @@
+"""Puts trained weights into a link whose channel, power or noise may have changed."""
+
+from pathlib import Path
+
+import torch
+
+from airfc_lightning.cli.fitting import load_weights
+from airfc_lightning.cli.schema import RunSettings, parse
+from airfc_lightning.physical.air_linear import AirLinear
+from airfc_lightning.physical.media import SimulatedMedium
+from airfc_lightning.training.checkpoints import read_checkpoint
+from airfc_lightning.training.classifier import Classifier
+from airfc_lightning.units import from_db
+
+
+def restore_trained(settings: RunSettings, classifier: Classifier, path: Path) -> None:
+    """Load what was learnt, and keep what ``settings`` say of the world around it.
+
+    The receiver's gain follows a change of P or of ``gain_db``, as automatic gain control would,
+    so that such a change moves the SNR and not the signal's size against the bias.
+    """
+    checkpoint = read_checkpoint(path)
+    trained = parse(RunSettings, checkpoint["config"])
+    classifier.on_load_checkpoint(checkpoint)
+    state, fresh = dict(checkpoint["state_dict"]), classifier.state_dict()
+    same_world = _world(settings) == _world(trained)
+    for name, module in classifier.named_modules(remove_duplicate=False):
+        if isinstance(module, AirLinear):
+            state |= {key: fresh[key] for key in (f"{name}.power.max_power", f"{name}.noise.amplitude")}
+        elif isinstance(module, SimulatedMedium):
+            if not same_world:
+                state = {k: v for k, v in state.items() if not k.startswith(f"{name}.") or k == f"{name}.setting"}
+                state |= {f"{name}.{key}": value for key, value in module.named_buffers()}
+            if not module.tunable:
+                state[f"{name}.setting"] = module.setting
+    load_weights(classifier, state, path)
+    with torch.no_grad():
+        for module in classifier.modules():
+            if isinstance(module, AirLinear):
+                module.receive_gain.mul_(from_db(_level_db(trained) - _level_db(settings)) ** 0.5)
+
+
+def _world(settings: RunSettings) -> tuple[object, ...]:
+    return settings.seed, settings.channel, settings.medium, settings.impairments, settings.ris.L, settings.ris.M
+
+
+def _level_db(settings: RunSettings) -> float:
+    return settings.link.P_max_db + float(settings.channel.options.get("gain_db", 0))

@@ -1,0 +1,135 @@
+"""``airfc-solve``: fit a link to a user's weight matrix."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+from omegaconf import DictConfig
+from torch import Tensor
+
+from airfc_lightning.channels.recorded import ArrayChannel
+from airfc_lightning.cli.app import plain, refusing, run_command
+from airfc_lightning.cli.console import pasteable, print_summary
+from airfc_lightning.cli.link import build_medium, build_solver
+from airfc_lightning.cli.schema import SolveSettings, parse
+from airfc_lightning.errors import require
+from airfc_lightning.files.weights import read_weight
+from airfc_lightning.physical.media import SimulatedMedium
+from airfc_lightning.physical.power import energy
+from airfc_lightning.reports.overview import LinkView, draw_overview
+from airfc_lightning.reports.solution_file import ENDINGS, write_solution
+from airfc_lightning.solvers.fit import simulated, solve
+from airfc_lightning.solvers.problem import Solution
+from airfc_lightning.units import MAX_ANTENNAS
+
+
+def main() -> None:
+    """The command."""
+    run_command("solve", _task)
+
+
+def _task(config: DictConfig) -> None:
+    with refusing():
+        _solve(parse(SolveSettings, plain(config)))
+
+
+def _solve(settings: SolveSettings) -> None:
+    output = _checked_output(settings)
+    weight = read_weight(Path(settings.weight), settings.weight_key)
+    n_out, n_in = weight.shape
+    require(
+        max(n_out, n_in) <= MAX_ANTENNAS,
+        f"{settings.weight} is {n_out}×{n_in}, and the limit is {MAX_ANTENNAS} a side. "
+        "convert() splits larger layers into tiles.",
+    )
+    if max(n_out, n_in) <= 128:
+        torch.set_num_threads(1)  # Threads only slow matrices this small.
+    medium = simulated(build_medium(settings, n_in, n_out))
+    mean, covariance, sensitivity = _statistics(settings, n_in)
+    solution = solve(
+        weight,
+        medium,
+        power_db=settings.link.P_max_db,
+        noise_db=settings.link.noise_db,
+        solver=build_solver(settings),
+        realisations=settings.realisations,
+        covariance=covariance,
+        sensitivity=sensitivity,
+        progress=True,
+    )
+    count = len(solution.precoder)
+    extras = {"realisation": np.arange(count)}
+    if isinstance(medium.channel, ArrayChannel):
+        extras["realisation"] = np.array(medium.channel.kept[:count])
+    if mean is not None:
+        extras |= {"input_mean": mean.numpy(), "output_offset": (weight @ mean).numpy()}
+    _write(output, solution, medium.double().eval(), extras)
+    _print(output, solution, weight, medium)
+
+
+def _checked_output(settings: SolveSettings) -> Path:
+    output = Path(settings.output)
+    require(output.suffix.lower() in ENDINGS, f"output={output} must end in {' or '.join(ENDINGS)}.")
+    require(not output.is_dir(), f"output={output} is a folder. Name a file.")
+    inputs = [settings.weight, settings.activations, settings.sensitivity, settings.channel.options.get("path")]
+    require(
+        not any(path and Path(path).resolve() == output.resolve() for path in inputs),
+        f"output={output} would overwrite an input. Name another file.",
+    )
+    return output
+
+
+def _statistics(settings: SolveSettings, n_in: int) -> tuple[Tensor | None, Tensor | None, Tensor | None]:
+    """μ, R and Q, as far as the objective uses them."""
+    objective = settings.solver.objective
+    require(
+        (settings.activations is None) == (objective == "weights"),
+        "solver.objective=activations or task goes together with activations=FILE, a matrix "
+        "[samples, inputs] of what the layer receives. Give both or neither.",
+    )
+    require(
+        (settings.sensitivity is None) == (objective != "task"),
+        "solver.objective=task goes together with sensitivity=FILE, the matrix Q "
+        "[outputs, outputs]. Give both or neither.",
+    )
+    if settings.activations is None:
+        return None, None, None
+    samples = read_weight(Path(settings.activations))
+    require(
+        samples.shape[1] == n_in and len(samples) > 1,
+        f"activations has shape {list(samples.shape)}; this weight needs [samples, {n_in}].",
+    )
+    centred = samples - samples.mean(0)
+    sensitivity = read_weight(Path(settings.sensitivity)) if settings.sensitivity else None
+    return samples.mean(0), centred.mT @ centred.conj() / len(samples), sensitivity
+
+
+def _write(output: Path, solution: Solution, medium: SimulatedMedium, extras: dict[str, np.ndarray]) -> None:
+    channels = []
+    for index in range(len(solution.precoder)):
+        medium.advance(index, coherence=1)
+        channels.append(medium.truth.map(Tensor.clone))
+    write_solution(output, solution, channels, extras)
+    medium.setting.data.copy_(solution.setting[-1])
+    title = f"{output.name} (channel and phases of the last realisation)"
+    draw_overview(output.with_suffix(".png"), title, [], solution.histories, LinkView.of(medium))
+
+
+def _print(output: Path, solution: Solution, weight: Tensor, medium: SimulatedMedium) -> None:
+    errors, weight_energy = solution.sum_error, float(energy(weight))
+    relative = errors / (weight_energy or 1.0)
+    fewest, most = int(solution.modes.min()), int(solution.modes.max())
+    print_summary(
+        {
+            "link": f"{medium.n_tx} transmit antennas, {solution.reflection.shape[1]} elements, "
+            f"{medium.n_rx} receive antennas; realisations: {len(errors)}",
+            "sum error": f"{errors.mean():.4g} = weight {solution.weight_error.mean():.4g} "
+            f"+ noise {solution.noise_error.mean():.4g}",
+            "relative error": f"{relative.mean():.2%} of ‖W‖² = {weight_energy:.4g}"
+            + (f" (worst {relative.max():.2%})" if len(errors) > 1 else ""),
+            "usable modes": f"{fewest if fewest == most else f'{fewest} to {most}'} above the noise; "
+            f"W has {int(torch.linalg.matrix_rank(weight))}",
+            "settings": pasteable(output),
+            "picture": pasteable(output.with_suffix(".png")),
+        }
+    )

@@ -1,0 +1,1 @@
+"""Image sets, held in memory, and the LightningDataModule that slices them."""

@@ -1,0 +1,95 @@
+"""Batches as slices of tensors in memory: a per-image DataLoader costs more than the model."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import torch
+from lightning.pytorch import LightningDataModule
+from torch import Tensor
+
+from airfc_lightning.data.image_set import ImageSet, Labelled
+from airfc_lightning.seeding import stream
+
+VALIDATION_SHARE = 1 / 12
+CALIBRATION_IMAGES = 10_000
+
+Batch = tuple[Tensor, Tensor]
+
+
+class ImageData(LightningDataModule):
+    """Training, validation and test batches of images in [0, 1].
+
+    Validation is a fixed twelfth of the training set. Under DDP the ranks share out the training
+    batches, and each evaluates on everything.
+
+    Args:
+        seed: fixes the order of training. A sequence gives each job of a stack its own order, and
+            training batches a leading axis of jobs.
+    """
+
+    def __init__(self, images: ImageSet, batch_size: int, seed: int | Sequence[int] = 0) -> None:
+        super().__init__()
+        self.images, self.batch_size, self.seed = images, batch_size, seed
+        order = torch.randperm(len(images.train), generator=stream("validation split"))
+        held_out = max(1, round(VALIDATION_SHARE * len(order)))
+        self.validation_indices, self.training_indices = order[:held_out], order[held_out:]
+
+    def train_dataloader(self) -> "Batches":
+        return _ShuffledBatches(self)
+
+    def val_dataloader(self) -> "Batches":
+        return Batches(self.images.train, self.validation_indices, self.batch_size)
+
+    def test_dataloader(self) -> "Batches":
+        # Files are often sorted by class, and a batch shares its power and its channel.
+        order = torch.randperm(len(self.images.test), generator=stream("test order"))
+        return Batches(self.images.test, order, self.batch_size)
+
+    def calibration_batches(self) -> "Batches":
+        """Training images on which to measure activations."""
+        return Batches(self.images.train, self.training_indices[:CALIBRATION_IMAGES], 256)
+
+
+class Batches:
+    """The images at ``indices``, in that order."""
+
+    def __init__(self, source: Labelled, indices: Tensor, batch_size: int) -> None:
+        self.source, self.indices, self.batch_size = source, indices, batch_size
+
+    def __len__(self) -> int:
+        return math.ceil(len(self.indices) / self.batch_size)
+
+    def __iter__(self) -> Iterator[Batch]:
+        return map(self._gather, torch.split(self.indices, self.batch_size))
+
+    def _gather(self, indices: Tensor) -> Batch:
+        images = self.source.images.index_select(0, indices.flatten()).unflatten(0, indices.shape)
+        return images.float().mul_(1 / 255), self.source.labels[indices]
+
+
+class _ShuffledBatches(Batches):
+    def __init__(self, data: ImageData) -> None:
+        super().__init__(data.images.train, data.training_indices, data.batch_size)
+        self.data = data
+        self.rank = data.trainer.global_rank if data.trainer else 0
+        self.ranks = data.trainer.world_size if data.trainer else 1
+
+    def __len__(self) -> int:
+        # Ranks must take equally many steps, or one would wait for ever.
+        return super().__len__() // self.ranks
+
+    def __iter__(self) -> Iterator[Batch]:
+        # A generator, so that the epoch is read at the first batch: on resuming, Lightning makes
+        # the iterator before it has restored the epoch.
+        epoch, seed = self.data.trainer.current_epoch if self.data.trainer else 0, self.data.seed
+        if isinstance(seed, int):
+            order = self._order(seed, epoch)
+        else:
+            orders = {job_seed: self._order(job_seed, epoch) for job_seed in set(seed)}
+            order = torch.stack([orders[job_seed] for job_seed in seed])
+        own = torch.split(order, self.batch_size, dim=-1)[self.rank :: self.ranks]
+        yield from map(self._gather, own[: len(self)])
+
+    def _order(self, seed: int, epoch: int) -> Tensor:
+        generator = stream(seed, "shuffling", epoch)
+        return self.indices[torch.randperm(len(self.indices), generator=generator)]

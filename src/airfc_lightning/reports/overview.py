@@ -1,0 +1,101 @@
+"""The picture of one run: its progress, the channel's modes, and the surface."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from airfc_lightning.physical.media import SimulatedMedium
+from airfc_lightning.reports.style import COLOURS, picture, use_log_scale
+from airfc_lightning.solvers.problem import History
+
+MAX_HISTORIES = 32
+
+
+@dataclass(frozen=True)
+class LinkView:
+    """What is drawn of a link: H's singular values in dB, and v for each surface."""
+
+    spectrum_db: np.ndarray
+    surfaces: list[np.ndarray]
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, medium: SimulatedMedium) -> Self:
+        """The view of a medium as it is set now."""
+        values = torch.linalg.svdvals(medium.true_matrix().to("cpu", torch.complex128)).numpy()
+        # Anything further down is float32 rounding.
+        real_modes = values[values > 1e-7 * values[0]]
+        edges = np.cumsum(medium.channel.surface_sizes)[:-1]
+        surfaces = np.split(medium.reflection().cpu().numpy(), edges) if medium.route else []
+        return cls(20 * np.log10(real_modes), surfaces)
+
+
+def draw_overview(
+    path: Path,
+    title: str,
+    curves: Sequence[Mapping[str, float]],
+    histories: Sequence[History],
+    link: LinkView | None,
+) -> None:
+    """Draw the solver's convergence if there is any, else the learning curve; then the link."""
+    panels = 1 + (link is not None) + bool(link and link.surfaces)
+    with picture(path, size=(max(3.7 * panels, 5.5), 3.3)) as figure:
+        figure.suptitle(title, wrap=True)
+        axes = figure.subplots(1, panels, squeeze=False)[0]
+        if histories:
+            _draw_convergence(axes[0], histories)
+        else:
+            _draw_learning(axes[0], curves)
+        if link is not None:
+            _draw_spectrum(axes[1], link)
+        if link is not None and link.surfaces:
+            _draw_phases(axes[2], link)
+        for panel in axes:
+            panel.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+
+
+def _draw_learning(axes: Axes, curves: Sequence[Mapping[str, float]]) -> None:
+    def column(name: str) -> np.ndarray:
+        return np.array([row.get(name, math.nan) for row in curves])
+
+    axes.plot(column("epoch"), column("train/loss"), "o-", label="training loss")
+    axes.plot(column("epoch"), column("val/loss"), "s-", label="validation loss")
+    axes.set(title="Learning", xlabel="Epoch", ylabel="Cross-entropy")
+    right = axes.twinx()
+    right.plot(column("epoch"), 100 * column("val/accuracy"), "^-", color=COLOURS[2])
+    right.set_ylabel("Validation accuracy (%)", color=COLOURS[2])
+    right.grid(visible=False)
+    axes.legend(loc="center right")
+
+
+def _draw_convergence(axes: Axes, histories: Sequence[History]) -> None:
+    shown = histories[:MAX_HISTORIES]
+    for history in shown:
+        marker = "o" if len(history.costs) == 1 else None
+        axes.plot(history.costs, color=COLOURS[0], alpha=max(0.3, 1 / len(shown)), marker=marker)
+    costs = [cost for history in shown for cost in history.costs]
+    if 0 < 3 * min(costs) < max(costs):
+        use_log_scale(axes)
+    axes.set(title="Solver, one line a realisation", xlabel="Iteration", ylabel="Objective")
+
+
+def _draw_spectrum(axes: Axes, link: LinkView) -> None:
+    axes.plot(np.arange(1, len(link.spectrum_db) + 1), link.spectrum_db, "o-", markersize=3)
+    axes.set(title="Singular values of H", xlabel="Mode", ylabel="Power gain (dB)")
+
+
+def _draw_phases(axes: Axes, link: LinkView) -> None:
+    first = 1
+    for reflection in link.surfaces:
+        elements = np.arange(first, first + len(reflection))
+        axes.scatter(elements, np.angle(reflection, deg=True), s=1 + 11 * np.abs(reflection) ** 2)
+        first += len(reflection)
+    axes.set(title="Phases, one colour a surface", xlabel="Element", ylabel="Phase (degrees)")
+    axes.set(ylim=(-195, 195), yticks=range(-180, 181, 90))

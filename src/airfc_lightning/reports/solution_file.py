@@ -1,0 +1,44 @@
+"""The file of hardware settings that ``airfc-solve`` writes."""
+
+import io
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+import torch
+
+from airfc_lightning.channels.realisation import Realisation
+from airfc_lightning.files.atomic import write_atomically
+from airfc_lightning.files.versions import SOLUTION_VERSION, VERSION_KEY
+from airfc_lightning.solvers.problem import Solution
+
+ENDINGS = (".npz", ".mat")
+
+
+def write_solution(
+    path: Path, solution: Solution, channels: Sequence[Realisation], extras: Mapping[str, np.ndarray]
+) -> None:
+    """Write the settings and the channels that they are for, with realisations first."""
+    first = channels[0]
+    names = [f"H_between_{number}" for number in range(1, len(first.hops) - 1)]
+    names = ["H1", *names, "H2"] if first.hops else []
+    names += [] if first.direct is None else ["Hd"]
+    stacked = map(torch.stack, zip(*(channel.matrices for channel in channels), strict=True))
+    tensors = {
+        "F1": solution.precoder,
+        "F2": solution.combiner,
+        "v": solution.reflection,
+        **dict(zip(names, stacked, strict=True)),
+        "weight_error": solution.weight_error,
+        "noise_error": solution.noise_error,
+        "modes": solution.modes,
+    }
+    arrays = {name: tensor.resolve_conj().numpy() for name, tensor in tensors.items()}
+    arrays |= {**extras, VERSION_KEY: np.array(SOLUTION_VERSION)}
+    content = io.BytesIO()
+    if path.suffix.lower() == ".mat":
+        scipy.io.savemat(content, arrays, oned_as="column")
+    else:
+        np.savez(content, allow_pickle=False, **arrays)
+    write_atomically(path, content.getvalue())

@@ -1,0 +1,71 @@
+"""The look of every picture, and how pictures are saved."""
+
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from airfc_lightning.files.atomic import write_atomically
+
+# Okabe and Ito's palette, which stays distinct under colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+MARKERS = "os^Dv<P>"
+
+_STYLE: Any = {
+    "axes.prop_cycle": matplotlib.cycler(color=COLOURS),
+    "axes.grid": True,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 10,
+    "figure.titlesize": 11,
+    "font.size": 9,
+    "grid.alpha": 0.25,
+    "legend.fontsize": 8,
+    "legend.frameon": False,
+    "lines.markersize": 4,
+    "pdf.fonttype": 42,
+    # Labels hold users' text, in which a dollar sign is not mathematics.
+    "text.parse_math": False,
+    "axes.formatter.useoffset": False,
+}
+
+AXIS_LABELS = {
+    "link.P_max_db": "Transmit power P (dB)",
+    "link.noise_db": "Noise power σ² (dB)",
+    "channel.K_db": "Rician factor K (dB)",
+    "channel.gain_db": "Channel gain (dB)",
+    "ris.M": "Surface elements M",
+    "ris.L": "Surfaces L",
+    "test/accuracy": "Test accuracy (%)",
+    "emulation/sum_error": "Sum error",
+    "emulation/weight_error": "Weight error",
+    "emulation/noise_error": "Noise error",
+}
+
+
+@contextmanager
+def picture(*paths: Path, size: tuple[float, float], dpi: int = 120) -> Iterator[Figure]:
+    """A figure to draw on, saved afterwards to each path in the format of its ending."""
+    with matplotlib.rc_context(_STYLE):
+        figure = Figure(figsize=size, layout="constrained")
+        yield figure
+        for path in paths:
+            content = io.BytesIO()
+            figure.savefig(content, format=path.suffix[1:], dpi=dpi)
+            write_atomically(path, content.getvalue())
+
+
+def use_log_scale(axes: Any) -> None:
+    """A logarithmic y axis with plain numbers on it."""
+    from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+    axes.set_yscale("log")
+    low, high = axes.get_ylim()
+    if high < 300 * low:
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 5 * low else "all"))
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axes.yaxis.set_minor_formatter(NullFormatter())

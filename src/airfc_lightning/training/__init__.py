@@ -1,0 +1,1 @@
+"""LightningModules, callbacks and checkpoints, for one run or a stack of them."""

@@ -1,0 +1,44 @@
+"""One progress bar for a whole fit or test."""
+
+from typing import Any
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+
+from airfc_lightning.progress import progress_bar
+
+
+class Progress(Callback):
+    """Lightning's own bars print a line an epoch and redraw at every step; this one does neither."""
+
+    def __init__(self, label: str) -> None:
+        self.label = label
+        self._bar: Any = None
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        batches = int(trainer.num_training_batches)
+        self._open(trainer, batches * (trainer.max_epochs or 1), batches * trainer.current_epoch)
+
+    def on_test_start(self, trainer: Trainer, module: LightningModule) -> None:
+        self._open(trainer, int(sum(trainer.num_test_batches)), 0)
+
+    def on_train_batch_end(self, *args: Any, **kwargs: Any) -> None:
+        self._bar.update()
+
+    def on_test_batch_end(self, *args: Any, **kwargs: Any) -> None:
+        self._bar.update()
+
+    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
+        accuracy = trainer.callback_metrics.get("val/accuracy")
+        if self._bar is not None and accuracy is not None:
+            self._bar.set_postfix_str(f"validation {float(accuracy):.1%}", refresh=False)
+
+    def teardown(self, *args: Any, **kwargs: Any) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
+
+    def on_exception(self, *args: Any, **kwargs: Any) -> None:
+        self.teardown()
+
+    def _open(self, trainer: Trainer, total: int, done: int) -> None:
+        self._bar = progress_bar(self.label, total, done, shown=trainer.is_global_zero)
