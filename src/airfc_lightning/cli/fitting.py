@@ -1,9 +1,10 @@
 """Fits one run, or a stack of them, up to their checkpoints."""
 
+import gc
 from collections.abc import Sequence
 from pathlib import Path
 
-from lightning.pytorch import Callback
+from lightning.pytorch import Callback, Trainer
 from torch import nn
 
 from airfc_lightning.cli.datasets import load_images
@@ -15,7 +16,7 @@ from airfc_lightning.data.module import ImageData
 from airfc_lightning.errors import InputError, first_line
 from airfc_lightning.training.channel_schedule import ChannelSchedule
 from airfc_lightning.training.checkpoints import Checkpoint, RunCheckpoints, read_checkpoint
-from airfc_lightning.training.classifier import Classifier
+from airfc_lightning.training.classifier import Classifier, Learner
 from airfc_lightning.training.progress import Progress
 from airfc_lightning.training.stack import Stack, StackCheckpoints
 
@@ -76,7 +77,7 @@ def fit(
             return True
     callbacks: list[Callback] = [ChannelSchedule(settings.channel.coherence)]
     trainer = build_fit_trainer(settings, files, callbacks + ([Progress(label)] if label else []))
-    trainer.fit(classifier, datamodule=data, ckpt_path=start)
+    _fit(trainer, classifier, data, start)
     if trainer.world_size > 1 and trainer.is_global_zero:
         # The ranks were other processes; what they learnt is in the checkpoint.
         checkpoint = read_checkpoint(files.path)
@@ -98,4 +99,13 @@ def fit_stack(jobs: Sequence[tuple[RunSettings, RunFolder]]) -> None:
     stack = Stack(classifiers)
     files = StackCheckpoints(stack, [checkpoints_of(*job) for job in jobs])
     trainer = build_fit_trainer(first, files, [ChannelSchedule(first.channel.coherence)])
-    trainer.fit(stack, datamodule=data, ckpt_path=files.path if saved_epochs(first, first_folder) else None)
+    _fit(trainer, stack, data, files.path if saved_epochs(first, first_folder) else None)
+
+
+def _fit(trainer: Trainer, module: Learner, data: ImageData, start: Path | None) -> None:
+    # The garbage collector would walk the libraries' million objects again and again.
+    gc.freeze()
+    try:
+        trainer.fit(module, datamodule=data, ckpt_path=start)
+    finally:
+        gc.unfreeze()

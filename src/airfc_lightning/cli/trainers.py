@@ -1,6 +1,7 @@
 """From settings to a Lightning ``Trainer`` and a recipe."""
 
 import inspect
+import os
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -113,6 +114,9 @@ def _options(settings: RunSettings) -> dict[str, Any]:
     options = settings.trainer.model_dump() | instantiate(extras, _convert_="all")
     if options["accelerator"] == "auto" and not torch.cuda.is_available():
         options["accelerator"] = "cpu"  # Apple's MPS lacks the float64 that the link needs.
+    if options["accelerator"] == "cpu":
+        # Lightning turns this on; the optimiser then tries to load NVIDIA's library at each step.
+        os.environ["PYTORCH_NVML_BASED_CUDA_CHECK"] = "0"
     if not isinstance(options.get("callbacks", []), list):
         options["callbacks"] = [options["callbacks"]]
     return options

@@ -12,6 +12,7 @@ from airfc_lightning.seeding import stream
 
 VALIDATION_SHARE = 1 / 12
 CALIBRATION_IMAGES = 10_000
+GATHERED_PIXELS = 2**19
 
 Batch = tuple[Tensor, Tensor]
 
@@ -45,6 +46,9 @@ class ImageData(LightningDataModule):
         order = torch.randperm(len(self.images.test), generator=stream("test order"))
         return Batches(self.images.test, order, self.batch_size)
 
+    def transfer_batch_to_device(self, batch: Batch, device: torch.device, loader: int) -> Batch:
+        return batch[0].to(device), batch[1].to(device)
+
     def calibration_batches(self) -> "Batches":
         """Training images on which to measure activations."""
         return Batches(self.images.train, self.training_indices[:CALIBRATION_IMAGES], 256)
@@ -60,11 +64,18 @@ class Batches:
         return math.ceil(len(self.indices) / self.batch_size)
 
     def __iter__(self) -> Iterator[Batch]:
-        return map(self._gather, torch.split(self.indices, self.batch_size))
+        return self._gather(torch.split(self.indices, self.batch_size))
 
-    def _gather(self, indices: Tensor) -> Batch:
-        images = self.source.images.index_select(0, indices.flatten()).unflatten(0, indices.shape)
-        return images.float().mul_(1 / 255), self.source.labels[indices]
+    def _gather(self, batches: Sequence[Tensor]) -> Iterator[Batch]:
+        """Fetches several batches at a time, as many as stay in the processor's cache."""
+        axis = batches[0].ndim - 1
+        together = max(1, GATHERED_PIXELS // (batches[0].numel() * self.source.images[0].numel()))
+        for first in range(0, len(batches), together):
+            group = batches[first : first + together]
+            indices, sizes = torch.cat(list(group), axis), [batch.shape[axis] for batch in group]
+            images = self.source.images.index_select(0, indices.flatten()).float().div_(255)
+            images, labels = images.unflatten(0, indices.shape), self.source.labels[indices]
+            yield from zip(torch.split(images, sizes, axis), torch.split(labels, sizes, axis), strict=True)
 
 
 class _ShuffledBatches(Batches):
@@ -88,7 +99,7 @@ class _ShuffledBatches(Batches):
             orders = {job_seed: self._order(job_seed, epoch) for job_seed in set(seed)}
             order = torch.stack([orders[job_seed] for job_seed in seed])
         own = torch.split(order, self.batch_size, dim=-1)[self.rank :: self.ranks]
-        yield from map(self._gather, own[: len(self)])
+        yield from self._gather(own[: len(self)])
 
     def _order(self, seed: int, epoch: int) -> Tensor:
         generator = stream(seed, "shuffling", epoch)

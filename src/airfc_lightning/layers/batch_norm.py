@@ -28,36 +28,30 @@ class ComplexBatchNorm(nn.Module):
         self.register_buffer("running_pseudo_variance", torch.zeros(features, 2))
 
     def forward(self, inputs: Tensor) -> Tensor:
-        samples = inputs.shape[0]
         # One sample has no spread, so it is normalised as in evaluation.
-        if self.training and samples > 1:
-            mean = inputs.sum(0) / samples
-            centred = inputs - mean
-            mirrored = centred.conj().resolve_conj()
-            variance = (centred * mirrored).sum(0).real / samples
-            pseudo_variance = (centred * centred).sum(0) / samples
-            self._track(mean, variance, pseudo_variance, samples)
+        measures = self.training and len(inputs) > 1
+        mean = inputs.mean(0) if measures else torch.view_as_complex(self.running_mean)
+        centred = inputs - mean
+        mirrored = centred.conj().resolve_conj()
+        if measures:
+            variance, pseudo_variance = (centred * mirrored).mean(0).real, (centred * centred).mean(0)
+            self._track(mean, variance, pseudo_variance, len(inputs))
         else:
-            centred = inputs - torch.view_as_complex(self.running_mean)
-            mirrored = centred.conj()
             variance = self.running_variance
             pseudo_variance = torch.view_as_complex(self.running_pseudo_variance)
 
-        a, b = self._whitening(variance, pseudo_variance)
-        conjugate_scale = torch.view_as_complex(self.conjugate_scale)
-        direct = self.scale * a + conjugate_scale * b.conj()
-        conjugate = self.scale * b + conjugate_scale * a
-        return direct * centred + conjugate * mirrored + torch.view_as_complex(self.bias)
-
-    def _whitening(self, variance: Tensor, pseudo_variance: Tensor) -> tuple[Tensor, Tensor]:
-        """(V + εI)^−½ as (a, b), from V^−½ = (adj V + √det V · I) / √(det V (tr V + 2√det V))."""
+        # (V + εI)^−½ = (adj V + √det V · I) / √(det V (tr V + 2√det V)) is (a z − b conj(z)) / c.
         trace = variance + 2 * self.eps
+        four_det = trace * trace - torch.view_as_real(pseudo_variance).square().sum(-1)
         # Rounding can push the determinant of a degenerate feature below its true minimum.
-        four_det = trace * trace - (pseudo_variance * pseudo_variance.conj()).real
-        two_root = torch.maximum(four_det, 2 * self.eps * trace).sqrt()
-        total = trace + two_root
-        inverse = total.rsqrt() / two_root
-        return total * inverse, pseudo_variance * -inverse
+        two_root = four_det.clamp(min=2 * self.eps * trace.detach()).sqrt()
+        a, b = trace + two_root, pseudo_variance
+        c = a.sqrt() * two_root
+
+        scale, conjugate_scale = self.scale / c, torch.view_as_complex(self.conjugate_scale) / c
+        direct = scale * a - conjugate_scale * b.conj().resolve_conj()
+        conjugate = conjugate_scale * a - scale * b
+        return direct * centred + conjugate * mirrored + torch.view_as_complex(self.bias)
 
     @torch.no_grad()
     def _track(self, mean: Tensor, variance: Tensor, pseudo_variance: Tensor, samples: int) -> None:

@@ -12,6 +12,7 @@ from torch import nn
 from airfc_lightning.channels.source import Channel
 from airfc_lightning.errors import InputError, first_line, require
 from airfc_lightning.layers.linear import ComplexLinear
+from airfc_lightning.layers.patch_conv import PatchConv2d
 from airfc_lightning.models.calibration import Batches, calibrate, each_batch, observing, run
 from airfc_lightning.models.converted import ConvertedLayer, LinkPlan
 from airfc_lightning.models.views import Convertible
@@ -26,7 +27,7 @@ from airfc_lightning.solvers.solver import Solver
 
 Selector = str | Sequence[str] | Callable[[str, nn.Module], bool]
 
-_PLAIN_FORWARDS = (nn.Linear.forward, nn.Conv2d.forward, ComplexLinear.forward)
+_PLAIN_FORWARDS = (nn.Linear.forward, nn.Conv2d.forward, ComplexLinear.forward, PatchConv2d.forward)
 
 
 def convert(

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from airfc_lightning.layers.batch_norm import ComplexBatchNorm
 from airfc_lightning.layers.elementwise import C2R, R2C, CReLU
 from airfc_lightning.layers.linear import ComplexLinear
+from airfc_lightning.layers.patch_conv import PatchConv2d
 from airfc_lightning.physical.air_linear import AirLinear
 from airfc_lightning.seeding import stream
 
@@ -21,13 +22,17 @@ def feature_count(image_shape: tuple[int, int, int]) -> int:
 
 
 class _PaperNetwork(nn.Module):
-    """What both networks share: the layers before and after the middle one."""
+    """What both networks share: the layers before and after the middle one.
+
+    No layer before the batch norm has a bias: it would be cancelled, and Adam would only amplify
+    the rounding errors in its gradient.
+    """
 
     def __init__(self, image_shape: tuple[int, int, int], classes: int, seed: int) -> None:
         super().__init__()
         features = feature_count(image_shape)
         with torch.random.fork_rng(devices=[]):
-            self.conv = nn.Conv2d(image_shape[0], 2, kernel_size=3, stride=STRIDE, padding=1)
+            self.conv = PatchConv2d(image_shape[0], 2, kernel=3, stride=STRIDE, padding=1)
             self.head = nn.Linear(2 * features, classes)
         self.norm = ComplexBatchNorm(features)
         self.to_complex, self.activation, self.to_real = R2C(), CReLU(), C2R()
@@ -63,7 +68,6 @@ class AirNetwork(_PaperNetwork):
     ) -> None:
         super().__init__(image_shape, classes, seed)
         features = feature_count(image_shape)
-        # Batch norm cancels a bias here, and Adam would only amplify its rounding errors.
         self.mixer = ComplexLinear(features, features, bias=False, generator=stream(seed, "mixer"))
         self.link = link
 

@@ -13,8 +13,7 @@ Budget = Literal["per_batch", "per_sample"]
 
 def energy(signal: Tensor) -> Tensor:
     """‖signal‖²_F of a complex tensor."""
-    pairs = torch.view_as_real(signal.resolve_conj())
-    return (pairs * pairs).sum()
+    return torch.view_as_real(signal.resolve_conj()).square().sum()
 
 
 def checked_power(power_db: float) -> float:
@@ -65,7 +64,7 @@ class PowerNormalisation(nn.Module):
         """The factor that takes a signal of power ``measured`` to P_tx."""
         log_share = self.log_share if self.training else self.log_share.clamp(max=0)
         # Silence stays silence. An epsilon here would depend on the units.
-        return (self.max_power * log_share.exp()).sqrt() * torch.where(measured > 0, measured, 1.0).rsqrt()
+        return (self.max_power * log_share.exp() / (measured + (measured == 0))).sqrt()
 
     def batch_energy(self, uses: int) -> Tensor:
         """The energy that the budget allows a batch of ``uses`` channel uses."""

@@ -13,7 +13,7 @@ from torchmetrics.classification import MulticlassConfusionMatrix
 
 from airfc_lightning.data.module import Batch
 from airfc_lightning.errors import InputError
-from airfc_lightning.physical.air_linear import penalty
+from airfc_lightning.physical.air_linear import Penalty
 from airfc_lightning.physical.noise import Noise
 from airfc_lightning.training.recipe import Recipe
 
@@ -57,9 +57,15 @@ class Learner(LightningModule):
         for group in trainer.optimizers[0].param_groups:
             group["lr"] = rate
         logits, excess = self.logits_and_penalty(images, "train", trainer.global_rank, epoch, index)
-        losses = _losses(logits, labels).sum(-1)
-        self._add("train/loss", losses.detach(), labels.shape[-1])
-        return (losses / labels.shape[-1] + excess).sum()
+        loss = _losses(logits, labels).mean(-1)
+        self._add("train/loss", loss.detach(), 1)
+        return (loss + excess).sum()
+
+    def optimizer_zero_grad(self, epoch: int, index: int, optimizer: Optimizer) -> None:
+        # The optimiser's own method spends most of its time on profiler bookkeeping.
+        for group in optimizer.param_groups:
+            for parameter in group["params"]:
+                parameter.grad = None
 
     def validation_step(self, batch: Batch, index: int) -> None:
         images, labels = batch
@@ -96,6 +102,7 @@ class Classifier(Learner):
     def __init__(self, network: nn.Module, classes: int, recipe: Recipe, seed: int = 0) -> None:
         super().__init__(recipe)
         self.network, self.seed = network, seed
+        self.penalty = Penalty(network, recipe.power_penalty, recipe.surface_penalty)
         self.curves: Curves = []
         # Every rank tests on the whole set, so there is nothing to merge.
         self.confusion = MulticlassConfusionMatrix(classes, validate_args=False, sync_on_compute=False)
@@ -117,8 +124,7 @@ class Classifier(Learner):
 
     def logits_and_penalty(self, images: Tensor, *step: int | str) -> tuple[Tensor, Tensor | float]:
         self.restart_noise(*step)
-        weights = self.recipe.power_penalty, self.recipe.surface_penalty
-        return self.network(images), penalty(self.network, *weights) if self.training else 0.0
+        return self.network(images), self.penalty() if self.training else 0.0
 
     def record_epoch(self, figures: dict[str, Tensor]) -> None:
         row = {name: float(value) for name, value in figures.items()}

@@ -9,10 +9,8 @@ from torch import Tensor, nn
 from torch.func import functional_call, vmap
 
 from airfc_lightning.models.paper import AirNetwork
-from airfc_lightning.physical.air_linear import penalty
 from airfc_lightning.training.checkpoints import Checkpoint, RunCheckpoints
 from airfc_lightning.training.classifier import Classifier, Learner
-from airfc_lightning.training.recipe import Recipe
 
 
 class Stack(Learner):
@@ -29,7 +27,7 @@ class Stack(Learner):
         super().__init__(jobs[0].recipe)
         self.jobs, self.diverged = list(jobs), set[int]()
         # In a list, so that it does not become a submodule.
-        self._template = [_Penalised(jobs[0].network, self.recipe)]
+        self._template = [_Penalised(jobs[0])]
         self._names = list(_tensors(self._template[0]))
         for position, group in enumerate(self._groups()):
             stacked = pad_and_stack([tensor.detach() for tensor in group])
@@ -134,12 +132,12 @@ class StackCheckpoints(RunCheckpoints):
 class _Penalised(nn.Module):
     """``functional_call`` calls only ``forward``, so this returns the penalty from there."""
 
-    def __init__(self, network: nn.Module, recipe: Recipe) -> None:
+    def __init__(self, job: Classifier) -> None:
         super().__init__()
-        self.network, self.weights = network, (recipe.power_penalty, recipe.surface_penalty)
+        self.network, self.penalty = job.network, job.penalty
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, Tensor | float]:
-        return self.network(*inputs), penalty(self.network, *self.weights)
+        return self.network(*inputs), self.penalty()
 
 
 def pad_and_stack(tensors: Sequence[Tensor]) -> Tensor:
