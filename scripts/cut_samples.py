@@ -21,7 +21,9 @@ def cut(name: str, root: Path) -> None:
     for part, size in zip((full.train, full.test), SIZES[name], strict=True):
         chosen = np.sort(generator.choice(len(part), size, replace=False))
         arrays += [part.images[chosen, 0].numpy(), part.labels[chosen].numpy().astype(np.uint8)]
-    with zipfile.ZipFile(SAMPLES / f"{name}.npz", "w", zipfile.ZIP_DEFLATED, compresslevel=9) as archive:
+    with zipfile.ZipFile(
+        SAMPLES / f"{name}.npz", "w", zipfile.ZIP_DEFLATED, compresslevel=9
+    ) as archive:
         for key, array in zip(FILES, arrays, strict=True):
             with archive.open(f"{key}.npy", "w") as member:
                 np.save(member, array)

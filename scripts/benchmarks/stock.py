@@ -60,7 +60,11 @@ class BatchNorm(nn.Module):
 class Stock(LightningModule):
     def __init__(self) -> None:
         super().__init__()
-        self.conv, self.norm, self.head = nn.Conv2d(1, 2, 3, 4, 1), BatchNorm(), nn.Linear(2 * N, 10)
+        self.conv, self.norm, self.head = (
+            nn.Conv2d(1, 2, 3, 4, 1),
+            BatchNorm(),
+            nn.Linear(2 * N, 10),
+        )
         self.mixer = nn.Linear(N, N, bias=False, dtype=torch.cfloat)
         self.precoder = nn.Linear(N, N, bias=False, dtype=torch.cfloat)
         self.combiner = nn.Linear(N, N, dtype=torch.cfloat)

@@ -46,7 +46,9 @@ def stock(jobs: list[RunSettings], folder: Path) -> int:
         enable_model_summary=False,
     )
     training = loader(data.images.train, data.training_indices, shuffle=True)
-    trainer.fit(Stock(), training, loader(data.images.train, data.validation_indices, shuffle=False))
+    trainer.fit(
+        Stock(), training, loader(data.images.train, data.validation_indices, shuffle=False)
+    )
     return 1
 
 
@@ -81,7 +83,9 @@ def stacked(jobs: list[RunSettings], folder: Path) -> int:
     return len(jobs)
 
 
-def seconds_per_run(contender: Callable[[list[RunSettings], Path], int], jobs: list[RunSettings]) -> float:
+def seconds_per_run(
+    contender: Callable[[list[RunSettings], Path], int], jobs: list[RunSettings]
+) -> float:
     with tempfile.TemporaryDirectory() as folder:
         started = time.perf_counter()
         runs = contender(jobs, Path(folder))
@@ -111,7 +115,12 @@ def main() -> None:
     grid = [[f"link.P_max_db={p}", f"channel.K_db={k}", f"seed={seed}"] for p, k, seed in GRID]
     jobs = [parse(RunSettings, plain(compose("train", common + own))) for own in grid]
     steps = options.epochs * len(build_data(jobs[0]).train_dataloader())
-    contenders = {"stock baseline": stock, "one run": single, "plain loop": plain_loop, "32 stacked": stacked}
+    contenders = {
+        "stock baseline": stock,
+        "one run": single,
+        "plain loop": plain_loop,
+        "32 stacked": stacked,
+    }
     turns = [
         {name: seconds_per_run(contender, jobs) / steps for name, contender in contenders.items()}
         | {"arithmetic alone": FLOPS_PER_STEP / flops_per_second()}
@@ -121,7 +130,9 @@ def main() -> None:
     for name in turns[0]:
         speeds = [turn["stock baseline"] / turn[name] for turn in turns]
         step_ms = 1e3 * statistics.median(turn[name] for turn in turns)
-        print(f"| {name} | {step_ms:.2f} | {statistics.median(speeds):.1f} | {min(speeds):.1f} to {max(speeds):.1f} |")
+        print(
+            f"| {name} | {step_ms:.2f} | {statistics.median(speeds):.1f} | {min(speeds):.1f} to {max(speeds):.1f} |"
+        )
     print(f"Matrix throughput: {flops_per_second() / 1e9:.0f} GFLOP/s")
 
 

@@ -59,7 +59,14 @@ class GeometricChannel(FadingChannel):
         seed: int = 0,
     ) -> None:
         super().__init__(
-            n_tx, n_rx, elements, surfaces, k_db=k_db, gain_db=gain_db, direct_db=direct_db, seed=seed
+            n_tx,
+            n_rx,
+            elements,
+            surfaces,
+            k_db=k_db,
+            gain_db=gain_db,
+            direct_db=direct_db,
+            seed=seed,
         )
         require(
             surfaces <= len(surface_poses),
@@ -70,7 +77,8 @@ class GeometricChannel(FadingChannel):
         require(0 < bandwidth_hz < math.inf, f"bandwidth_hz={bandwidth_hz} must be positive.")
         require(0 <= noise_figure_db <= 100, f"noise_figure_db={noise_figure_db} must be 0 to 100.")
         require(
-            0 <= path_loss_exponent <= 10, f"path_loss_exponent={path_loss_exponent} must be 0 to 10."
+            0 <= path_loss_exponent <= 10,
+            f"path_loss_exponent={path_loss_exponent} must be 0 to 10.",
         )
         require(0 <= correlation < 1, f"correlation={correlation} must be at least 0 and below 1.")
         require(

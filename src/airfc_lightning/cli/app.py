@@ -82,7 +82,9 @@ def plain(config: DictConfig) -> dict[str, Any]:
     try:
         resolved = OmegaConf.to_container(own, resolve=True, throw_on_missing=True)
     except MissingMandatoryValue as error:
-        raise InputError(f"{error.full_key} is missing. Add {error.full_key}=… to the command.") from None
+        raise InputError(
+            f"{error.full_key} is missing. Add {error.full_key}=… to the command."
+        ) from None
     except OmegaConfBaseException as error:
         raise InputError(f"{error.full_key}: {first_line(error)}") from None
     assert isinstance(resolved, dict)
@@ -120,7 +122,9 @@ def _explain(error: Exception, config_name: str) -> str:
     if unknown := re.match(r"Could not override '([^']+)'", message):
         return _explain_unknown_key(unknown[1], config_name)
     if isinstance(error, OverrideParseException):
-        return f"{error.override} cannot be read. Write key=value, with special characters in quotes."
+        return (
+            f"{error.override} cannot be read. Write key=value, with special characters in quotes."
+        )
     if ambiguous := re.match(r"Ambiguous value for argument '(.+)'", message):
         return f"{ambiguous[1]} lists several values. Add -m to sweep over them."
     return first_line(error)
@@ -130,7 +134,9 @@ def _explain_unknown_key(key: str, config_name: str) -> str:
     parent, _, leaf = key.rpartition(".")
     choices = {f"{path.parent.name}={path.stem}" for path in conf_folder().glob("*/*.yaml")}
     groups = set(compose(config_name))
-    config = compose(config_name, [a for a in sys.argv[1:] if a in choices and a.split("=")[0] in groups])
+    config = compose(
+        config_name, [a for a in sys.argv[1:] if a in choices and a.split("=")[0] in groups]
+    )
     while parent and not isinstance(OmegaConf.select(config, parent), DictConfig):
         parent, _, leaf = parent.rpartition(".")
     section = OmegaConf.select(config, parent) if parent else config
@@ -141,5 +147,11 @@ def _explain_unknown_key(key: str, config_name: str) -> str:
         for path in sorted((conf_folder() / parent).glob("*.yaml"))
         if parent and re.search(rf"^\s*{re.escape(leaf)}:", path.read_text(encoding="utf-8"), re.M)
     ]
-    hint = f" It needs {owners[0]}." if owners else f" Did you mean {known[close[0]]}?" if close else ""
+    hint = (
+        f" It needs {owners[0]}."
+        if owners
+        else f" Did you mean {known[close[0]]}?"
+        if close
+        else ""
+    )
     return f"{key} is not a setting.{hint} Choose from: {', '.join(known.values())}."

@@ -49,7 +49,9 @@ def quieten() -> None:
 def pasteable(path: Path) -> str:
     """A path that can be pasted into a shell: relative if it is below the working directory."""
     path = path.absolute()
-    return shlex.quote(str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path))
+    return shlex.quote(
+        str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
+    )
 
 
 def print_summary(lines: Mapping[str, str]) -> None:

@@ -28,7 +28,9 @@ def build_data(settings: RunSettings) -> ImageData:
 
 def build_classifier(settings: RunSettings, data: ImageData, network: nn.Module) -> Classifier:
     """The run's LightningModule."""
-    return Classifier(network.train(), len(data.images.classes), build_recipe(settings), settings.seed)
+    return Classifier(
+        network.train(), len(data.images.classes), build_recipe(settings), settings.seed
+    )
 
 
 def checkpoints_of(settings: RunSettings, folder: RunFolder) -> RunCheckpoints:
@@ -90,7 +92,9 @@ def fit_stack(jobs: Sequence[tuple[RunSettings, RunFolder]]) -> None:
     """Train jobs that share a graph, and have saved equally many epochs, as one fit."""
     first, first_folder = jobs[0]
     set_threads(first)
-    data = ImageData(load_images(first.data), first.data.batch_size, [settings.seed for settings, _ in jobs])
+    data = ImageData(
+        load_images(first.data), first.data.batch_size, [settings.seed for settings, _ in jobs]
+    )
     classifiers = []
     for settings, folder in jobs:
         network = build_air_network(settings, data, build_run_medium(settings, data))

@@ -9,13 +9,25 @@ from lightning.pytorch import Callback
 from torch import nn
 
 from airfc_lightning.cli.console import quieten
-from airfc_lightning.cli.fitting import build_classifier, build_data, checkpoints_of, fit, saved_epochs
+from airfc_lightning.cli.fitting import (
+    build_classifier,
+    build_data,
+    checkpoints_of,
+    fit,
+    saved_epochs,
+)
 from airfc_lightning.cli.folder import RunFolder, recorded
-from airfc_lightning.cli.networks import build_air_network, build_digital, build_run_medium, convert_teacher
+from airfc_lightning.cli.networks import (
+    build_air_network,
+    build_digital,
+    build_run_medium,
+    convert_teacher,
+)
 from airfc_lightning.cli.retest import restore_trained
 from airfc_lightning.cli.schema import RunSettings
 from airfc_lightning.cli.teacher import load_teacher
 from airfc_lightning.cli.trainers import build_test_trainer, is_parallel, set_threads
+from airfc_lightning.cli.workers import exit_with_parent
 from airfc_lightning.data.module import ImageData
 from airfc_lightning.files.atomic import write_atomically
 from airfc_lightning.models.link_report import LinkReport, link_report
@@ -76,7 +88,13 @@ class Job:
             if settings.logger.name == "wandb":
                 config = recorded(settings)
                 mirror = resources.enter_context(
-                    WandbMirror(destination(settings, self.group), folder.path, self.name, settings.mode, config)
+                    WandbMirror(
+                        destination(settings, self.group),
+                        folder.path,
+                        self.name,
+                        settings.mode,
+                        config,
+                    )
                 )
                 # A W&B run cannot follow spawned ranks; it gets their curves at the end.
                 if not is_parallel(settings):
@@ -91,6 +109,7 @@ class Job:
 
     def run_guarded(self) -> Outcome | None:
         """Run unless already finished. A failure is left in the folder, and stops no other job."""
+        exit_with_parent()
         try:
             return None if self.folder.is_finished(self.settings) else self.run()
         except Exception as error:
@@ -137,10 +156,17 @@ class Job:
             trainer.save_checkpoint(files.path, weights_only=True)
         if teacher is not None:
             digital = build_classifier(settings, data, teacher)
-            build_test_trainer(settings, files, []).test(digital, datamodule=data, verbose=False)
+            # Without a link the batch size changes nothing, so the same images go in large batches.
+            images = data.test_dataloader().first(outcome.metrics["test/samples"], batch_size=256)
+            build_test_trainer(settings, files, [], limited=False).test(
+                digital, images, verbose=False
+            )
             outcome.metrics["teacher/accuracy"] = digital.metrics()["test/accuracy"]
         if teacher is not None and settings.network.target:
-            batches = (images.to(next(classifier.parameters()).dtype) for images, _ in data.val_dataloader())
+            batches = (
+                images.to(next(classifier.parameters()).dtype)
+                for images, _ in data.val_dataloader()
+            )
             outcome.layers = link_report(classifier.network, batches)
             rows = [{"layer": name, **vars(row)} for name, row in outcome.layers.items()]
             write_csv(self.folder.path / "layers.csv", rows)
@@ -163,7 +189,12 @@ class Job:
 def destination(settings: RunSettings, group: str | None) -> Destination:
     """Where the run goes in W&B."""
     section = settings.logger
-    return Destination(section.project or "airfc-lightning", section.entity, section.group or group, section.offline)
+    return Destination(
+        section.project or "airfc-lightning",
+        section.entity,
+        section.group or group,
+        section.offline,
+    )
 
 
 def record_failure(folder: RunFolder, error: Exception) -> None:

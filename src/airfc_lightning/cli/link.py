@@ -16,7 +16,9 @@ from airfc_lightning.solvers.solver import Solver
 logger = logging.getLogger(__name__)
 
 
-def build_medium(settings: LinkSettings, n_in: int, n_out: int, distributed: bool = False) -> Medium:
+def build_medium(
+    settings: LinkSettings, n_in: int, n_out: int, distributed: bool = False
+) -> Medium:
     """The medium, with as many antennas as the layer has features unless the settings say."""
     link, ris = settings.link, settings.ris
     sizes = {"n_tx": link.N_tx or n_in, "n_rx": link.N_rx or n_out, "seed": settings.seed}
@@ -26,7 +28,9 @@ def build_medium(settings: LinkSettings, n_in: int, n_out: int, distributed: boo
 
     channel = build("channel", settings.channel, Channel, elements=ris.M, surfaces=ris.L, **sizes)
     for key, asked, found in (("N_tx", link.N_tx, channel.n_tx), ("N_rx", link.N_rx, channel.n_rx)):
-        require(asked in (None, found), f"link.{key}={asked}, but the channel has {found}. Remove it.")
+        require(
+            asked in (None, found), f"link.{key}={asked}, but the channel has {found}. Remove it."
+        )
     require(
         len(channel.surface_sizes) == ris.L,
         f"ris.L={ris.L}, but this channel sets the surfaces itself. Remove it.",
@@ -47,7 +51,9 @@ def build_medium(settings: LinkSettings, n_in: int, n_out: int, distributed: boo
         "A channel file holds one reflection, so it cannot serve medium=cascade. Use medium=parallel.",
     )
     if channel.recorded and medium.route and not surface.tunable:
-        logger.warning("A channel file has no geometry, so the fixed surface has all phases at zero.")
+        logger.warning(
+            "A channel file has no geometry, so the fixed surface has all phases at zero."
+        )
     return medium
 
 

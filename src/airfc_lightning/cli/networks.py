@@ -73,7 +73,9 @@ def chosen_layers(settings: RunSettings, teacher: nn.Module) -> list[str]:
     return select_layers(teacher, settings.network.layers, settings.network.exclude)
 
 
-def convert_teacher(settings: RunSettings, data: ImageData, medium: Medium, teacher: nn.Module) -> nn.Module:
+def convert_teacher(
+    settings: RunSettings, data: ImageData, medium: Medium, teacher: nn.Module
+) -> nn.Module:
     """The teacher with its chosen layers over the air."""
     features = feature_count(data.images.image_shape)
     as_in_paper = settings.network.target is None
@@ -89,7 +91,9 @@ def convert_teacher(settings: RunSettings, data: ImageData, medium: Medium, teac
         seed=settings.seed,
     )
     plans = dict.fromkeys(chosen_layers(settings, teacher), plan)
-    return convert_by_plan(teacher, plans, list(data.calibration_batches()))
+    # Emulation solves as it meets each realisation, and a checkpoint brings its own solution.
+    solves = settings.mode != "emulation" and not (settings.checkpoint or settings.resume)
+    return convert_by_plan(teacher, plans, list(data.calibration_batches()), solves)
 
 
 def _require_classifier(network: nn.Module, images: Tensor, classes: int) -> None:

@@ -28,7 +28,9 @@ def build(name: str, section: Plugin, kind: type[Built], *given: Any, **offered:
     try:
         inspect.signature(target).bind(*given, **arguments)
     except TypeError as error:
-        raise InputError(f"{name}: {section.target}: {error}. Add keys as +{name}.KEY=VALUE.") from None
+        raise InputError(
+            f"{name}: {section.target}: {error}. Add keys as +{name}.KEY=VALUE."
+        ) from None
     try:
         built = target(*given, **arguments)
     except InputError as error:
@@ -76,7 +78,13 @@ def arguments_for(
 
 def targets_in(config: Any, prefix: str = "") -> Iterator[tuple[str, str]]:
     """Every ``_target_`` in a plain config, with its key."""
-    items = config.items() if isinstance(config, dict) else enumerate(config) if isinstance(config, list | tuple) else ()
+    items = (
+        config.items()
+        if isinstance(config, dict)
+        else enumerate(config)
+        if isinstance(config, list | tuple)
+        else ()
+    )
     for key, value in items:
         if key == "_target_" and value is not None:
             yield f"{prefix}{key}", value
@@ -86,7 +94,9 @@ def targets_in(config: Any, prefix: str = "") -> Iterator[tuple[str, str]]:
 
 def _annotation(target: Callable[..., Any], parameter: str) -> Any:
     try:
-        return get_type_hints(target.__init__ if isinstance(target, type) else target).get(parameter)  # type: ignore[misc]
+        return get_type_hints(target.__init__ if isinstance(target, type) else target).get(
+            parameter
+        )  # type: ignore[misc]
     except (NameError, TypeError):
         return None
 

@@ -26,10 +26,16 @@ def restore_trained(settings: RunSettings, classifier: Classifier, path: Path) -
     same_world = _world(settings) == _world(trained)
     for name, module in classifier.named_modules(remove_duplicate=False):
         if isinstance(module, AirLinear):
-            state |= {key: fresh[key] for key in (f"{name}.power.max_power", f"{name}.noise.amplitude")}
+            state |= {
+                key: fresh[key] for key in (f"{name}.power.max_power", f"{name}.noise.amplitude")
+            }
         elif isinstance(module, SimulatedMedium):
             if not same_world:
-                state = {k: v for k, v in state.items() if not k.startswith(f"{name}.") or k == f"{name}.setting"}
+                state = {
+                    k: v
+                    for k, v in state.items()
+                    if not k.startswith(f"{name}.") or k == f"{name}.setting"
+                }
                 state |= {f"{name}.{key}": value for key, value in module.named_buffers()}
             if not module.tunable:
                 state[f"{name}.setting"] = module.setting
@@ -41,7 +47,14 @@ def restore_trained(settings: RunSettings, classifier: Classifier, path: Path) -
 
 
 def _world(settings: RunSettings) -> tuple[object, ...]:
-    return settings.seed, settings.channel, settings.medium, settings.impairments, settings.ris.L, settings.ris.M
+    return (
+        settings.seed,
+        settings.channel,
+        settings.medium,
+        settings.impairments,
+        settings.ris.L,
+        settings.ris.M,
+    )
 
 
 def _level_db(settings: RunSettings) -> float:

@@ -50,7 +50,11 @@ def settings_of(config: DictConfig, overrides: Sequence[str]) -> RunSettings:
     if is_test:
         # How the run was trained and logged says nothing about how to test it now.
         fresh = ("trainer.", "logger.", "threads")
-        inherited = {k: v for k, v in inherited.items() if not k.startswith(fresh) or k == "trainer.precision"}
+        inherited = {
+            k: v
+            for k, v in inherited.items()
+            if not k.startswith(fresh) or k == "trainer.precision"
+        }
         inherited = {k: v for k, v in flatten(given).items() if k.startswith(fresh)} | inherited
     settings = parse(RunSettings, unflatten(_overlay(inherited, flatten(given), overrides)))
 
@@ -62,7 +66,9 @@ def settings_of(config: DictConfig, overrides: Sequence[str]) -> RunSettings:
         )
     for key, value in flatten(settings.model_dump()).items():
         if is_test:
-            is_fixed = key.startswith(("mode", "network.") if settings.mode == "emulation" else _FIXED_BY_TRAINING)
+            is_fixed = key.startswith(
+                ("mode", "network.") if settings.mode == "emulation" else _FIXED_BY_TRAINING
+            )
         else:
             is_fixed = not key.startswith(_FREE_ON_RESUME)
         is_same = value == saved.get(key) or (key, value) == ("data.name", "auto")
@@ -105,7 +111,9 @@ def _overlay(saved: Flat, given: Flat, overrides: Sequence[str]) -> Flat:
         return key in typed or (in_typed_group and key not in _COMMON_KEYS)
 
     kept = {key: value for key, value in saved.items() if not was_typed(key)}
-    changed = {k: v for k, v in given.items() if was_typed(k) or k not in defaults or v != defaults[k]}
+    changed = {
+        k: v for k, v in given.items() if was_typed(k) or k not in defaults or v != defaults[k]
+    }
     if "mode" in typed and given["mode"] == saved["mode"]:
         # Repeating the mode must not bring back its defaults over the saved choices.
         implied = {"ris.tunable", "channel.coherence"}

@@ -108,7 +108,9 @@ class TrainedLinkSection(LinkSection):
 
 
 class DataSection(Section):
-    name: Literal["auto", "mnist", "fashion_mnist", "mnist_sample", "fashion_mnist_sample", "image_folder"]
+    name: Literal[
+        "auto", "mnist", "fashion_mnist", "mnist_sample", "fashion_mnist_sample", "image_folder"
+    ]
     root: AbsolutePath | None
     batch_size: Count
     mirror: str | None = None
@@ -183,7 +185,9 @@ class RunSettings(LinkSettings):
     @property
     def converts(self) -> bool:
         """Whether the run starts from a digital teacher."""
-        return self.mode == "emulation" or (self.mode == "centralized" and self.network.target is not None)
+        return self.mode == "emulation" or (
+            self.mode == "centralized" and self.network.target is not None
+        )
 
     @model_validator(mode="after")
     def _fits_the_mode(self) -> Self:

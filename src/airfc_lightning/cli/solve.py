@@ -69,9 +69,16 @@ def _solve(settings: SolveSettings) -> None:
 
 def _checked_output(settings: SolveSettings) -> Path:
     output = Path(settings.output)
-    require(output.suffix.lower() in ENDINGS, f"output={output} must end in {' or '.join(ENDINGS)}.")
+    require(
+        output.suffix.lower() in ENDINGS, f"output={output} must end in {' or '.join(ENDINGS)}."
+    )
     require(not output.is_dir(), f"output={output} is a folder. Name a file.")
-    inputs = [settings.weight, settings.activations, settings.sensitivity, settings.channel.options.get("path")]
+    inputs = [
+        settings.weight,
+        settings.activations,
+        settings.sensitivity,
+        settings.channel.options.get("path"),
+    ]
     require(
         not any(path and Path(path).resolve() == output.resolve() for path in inputs),
         f"output={output} would overwrite an input. Name another file.",
@@ -79,7 +86,9 @@ def _checked_output(settings: SolveSettings) -> Path:
     return output
 
 
-def _statistics(settings: SolveSettings, n_in: int) -> tuple[Tensor | None, Tensor | None, Tensor | None]:
+def _statistics(
+    settings: SolveSettings, n_in: int
+) -> tuple[Tensor | None, Tensor | None, Tensor | None]:
     """μ, R and Q, as far as the objective uses them."""
     objective = settings.solver.objective
     require(
@@ -104,7 +113,9 @@ def _statistics(settings: SolveSettings, n_in: int) -> tuple[Tensor | None, Tens
     return samples.mean(0), centred.mT @ centred.conj() / len(samples), sensitivity
 
 
-def _write(output: Path, solution: Solution, medium: SimulatedMedium, extras: dict[str, np.ndarray]) -> None:
+def _write(
+    output: Path, solution: Solution, medium: SimulatedMedium, extras: dict[str, np.ndarray]
+) -> None:
     channels = []
     for index in range(len(solution.precoder)):
         medium.advance(index, coherence=1)

@@ -11,6 +11,8 @@ from airfc_lightning.cli.networks import build_run_medium
 from airfc_lightning.cli.plugins import targets_in
 from airfc_lightning.cli.saved import flatten
 from airfc_lightning.cli.schema import RunSettings
+from airfc_lightning.cli.console import quieten
+from airfc_lightning.cli.workers import exit_with_parent
 from airfc_lightning.errors import InputError
 from airfc_lightning.solvers.fit import simulated
 
@@ -18,7 +20,16 @@ from airfc_lightning.solvers.fit import simulated
 FIXED_COST_ELEMENTS = 200
 
 _ELEMENTWISE_OPTIMIZERS = ("torch.optim.Adam", "torch.optim.AdamW", "torch.optim.SGD")
-_NOT_IN_THE_GRAPH = ("seed", "link.P_max_db", "link.noise_db", "channel.", "impairments.", "ris.L", "ris.M", "logger.")
+_NOT_IN_THE_GRAPH = (
+    "seed",
+    "link.P_max_db",
+    "link.noise_db",
+    "channel.",
+    "impairments.",
+    "ris.L",
+    "ris.M",
+    "logger.",
+)
 
 
 def plan_stacks(jobs: Sequence[Job], workers: int, max_stack: int) -> list[list[Job]]:
@@ -34,12 +45,16 @@ def plan_stacks(jobs: Sequence[Job], workers: int, max_stack: int) -> list[list[
         # Neighbours in M waste the least on padding.
         group.sort(key=lambda job: (job.settings.ris.M, job.settings.seed))
         count = math.ceil(len(group) / size)
-        stacks += [group[len(group) * n // count : len(group) * (n + 1) // count] for n in range(count)]
+        stacks += [
+            group[len(group) * n // count : len(group) * (n + 1) // count] for n in range(count)
+        ]
     return sorted((stack for stack in stacks if len(stack) > 1), key=_cost, reverse=True)
 
 
 def fit_guarded(stack: Sequence[Job]) -> None:
     """Fit a stack. If it fails as a whole, each job is left to try alone from its checkpoint."""
+    exit_with_parent()
+    quieten()
     try:
         fit_stack([(job.settings, job.folder) for job in stack])
     except Exception as error:
@@ -49,7 +64,11 @@ def fit_guarded(stack: Sequence[Job]) -> None:
 
 def _can_stack(settings: RunSettings) -> bool:
     """A user's classes and Trainer options may not survive vmap, or may mix the jobs."""
-    targets = [target for key, target in targets_in(settings.model_dump()) if not key.startswith(("optimizer", "channel"))]
+    targets = [
+        target
+        for key, target in targets_in(settings.model_dump())
+        if not key.startswith(("optimizer", "channel"))
+    ]
     return (
         settings.mode in ("centralized", "distributed")
         and all(target.startswith("airfc_lightning.") for target in targets)
@@ -71,7 +90,9 @@ def _graph_key(job: Job) -> str | None:
         medium = simulated(build_run_medium(settings, build_data(settings)))
     except InputError:
         return None
-    config = {k: v for k, v in flatten(recorded(settings)).items() if not k.startswith(_NOT_IN_THE_GRAPH)}
+    config = {
+        k: v for k, v in flatten(recorded(settings)).items() if not k.startswith(_NOT_IN_THE_GRAPH)
+    }
     tensors = list(medium.state_dict())
     # Padding suits one reflection; a cascade splits v by the sizes of its hops.
     sizes = medium.channel.surface_sizes if len(medium.route) > 1 else ()

@@ -30,14 +30,19 @@ from airfc_lightning.reports.wandb_mirror import WandbMirror
 logger = logging.getLogger(__name__)
 
 
-def job_settings(loader: ConfigLoader, config: DictConfig, overrides: Sequence[str]) -> tuple[RunSettings, DictConfig]:
+def job_settings(
+    loader: ConfigLoader, config: DictConfig, overrides: Sequence[str]
+) -> tuple[RunSettings, DictConfig]:
     """One job's settings, and the config that they came from."""
     own = loader.load_sweep_config(config, list(overrides))
     return settings_of(own, own.hydra.overrides.task), own
 
 
 def run_sweep(
-    loader: ConfigLoader, config: DictConfig, launcher: Launcher, all_overrides: Sequence[Sequence[str]]
+    loader: ConfigLoader,
+    config: DictConfig,
+    launcher: Launcher,
+    all_overrides: Sequence[Sequence[str]],
 ) -> Sequence[JobReturn]:
     """Run the jobs that have not finished in the sweep's folder, then summarise all of them."""
     root = Path(config.hydra.sweep.dir).absolute()
@@ -58,7 +63,10 @@ def run_sweep(
             pending.append(Job(plan, folder))
             launched.append([*overrides, f"hydra.sweep.subdir='{folder.path.relative_to(root)}'"])
     write_atomically(root / "multirun.yaml", OmegaConf.to_yaml(config))
-    print(f"{len(plans)} jobs in {pasteable(root)}; {len(sound) - len(pending)} already finished.", flush=True)
+    print(
+        f"{len(plans)} jobs in {pasteable(root)}; {len(sound) - len(pending)} already finished.",
+        flush=True,
+    )
     returns: Sequence[JobReturn] = []
     if pending:
         try:
@@ -70,7 +78,9 @@ def run_sweep(
     return returns
 
 
-def _plan(loader: ConfigLoader, config: DictConfig, overrides: Sequence[str]) -> RunSettings | InputError:
+def _plan(
+    loader: ConfigLoader, config: DictConfig, overrides: Sequence[str]
+) -> RunSettings | InputError:
     try:
         settings, _ = job_settings(loader, config, overrides)
         # Reads the data, so that a download happens once and before any worker starts.
@@ -108,22 +118,36 @@ def _folders(
 
 
 def _conclude(
-    root: Path, settings: RunSettings, all_overrides: Sequence[Sequence[str]], folders: Sequence[RunFolder]
+    root: Path,
+    settings: RunSettings,
+    all_overrides: Sequence[Sequence[str]],
+    folders: Sequence[RunFolder],
 ) -> None:
     values = [_values(overrides) for overrides in all_overrides]
     swept = [key for key in values[0] if len({str(own[key]) for own in values}) > 1]
-    rows = [_row(root, folder, {key: own[key] for key in swept}) for folder, own in zip(folders, values, strict=True)]
+    rows = [
+        _row(root, folder, {key: own[key] for key in swept})
+        for folder, own in zip(folders, values, strict=True)
+    ]
     written = write_sweep_summary(root, rows, swept)
     failed = [row for row in rows if row["status"] != "finished"]
     lines = {"finished": f"{len(rows) - len(failed)} of {len(rows)} jobs"}
     lines |= dict(zip(("table", "plot"), map(pasteable, written), strict=False))
     if settings.logger.name == "wandb":
-        with WandbMirror(destination(settings, sweep_name(root)), root, "summary", "summary", {"swept": swept}) as mirror:
+        with WandbMirror(
+            destination(settings, sweep_name(root)), root, "summary", "summary", {"swept": swept}
+        ) as mirror:
             mirror.log_table("sweep", rows)
             for picture in written[1:]:
                 mirror.log_picture(picture)
-            every_run = f"{pasteable(root)}/*/wandb/offline-run-* {pasteable(root)}/wandb/offline-run-*"
-            lines["W&B"] = f"offline; upload with: wandb sync {every_run}" if mirror.run.offline else mirror.whereabouts
+            every_run = (
+                f"{pasteable(root)}/*/wandb/offline-run-* {pasteable(root)}/wandb/offline-run-*"
+            )
+            lines["W&B"] = (
+                f"offline; upload with: wandb sync {every_run}"
+                if mirror.run.offline
+                else mirror.whereabouts
+            )
     print_summary(lines)
     causes = [
         f"job {row['job']} ({shlex.join(f'{key}={row[key]}' for key in swept)}) failed: {row['error']}"

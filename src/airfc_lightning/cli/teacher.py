@@ -51,7 +51,9 @@ def _cached_teacher(settings: RunSettings, shows_progress: bool) -> Path:
     data = build_data(digital)
     network = build_digital(digital, data)
     # The first weights stand for the network's code, which its name does not pin down.
-    first_weights = [(name, float(value.double().sum())) for name, value in network.state_dict().items()]
+    first_weights = [
+        (name, float(value.double().sum())) for name, value in network.state_dict().items()
+    ]
     recipe = [config["optimizer"], config["trainer"], digital.data.batch_size]
     key = digest([data.images.digest, repr(network), first_weights, recipe])
     folder = RunFolder(cache_folder() / "teachers" / key)
@@ -61,6 +63,13 @@ def _cached_teacher(settings: RunSettings, shows_progress: bool) -> Path:
         if not finished.is_file():
             start = folder.checkpoint if saved_epochs(digital, folder) else None
             label = "Training the teacher" if shows_progress else None
-            fit(digital, build_classifier(digital, data, network), data, checkpoints_of(digital, folder), start, label)
+            fit(
+                digital,
+                build_classifier(digital, data, network),
+                data,
+                checkpoints_of(digital, folder),
+                start,
+                label,
+            )
             folder.checkpoint.replace(finished)
     return finished

@@ -27,7 +27,11 @@ def run_task(config: DictConfig) -> float | None:
     quieten()
     hydra = HydraConfig.get()
     overrides, folder = list(hydra.overrides.task), Path(hydra.runtime.output_dir)
-    if hydra.mode is not None and hydra.mode.name == "MULTIRUN" and "hydra_plugins.airfc" in hydra.sweeper._target_:
+    if (
+        hydra.mode is not None
+        and hydra.mode.name == "MULTIRUN"
+        and "hydra_plugins.airfc" in hydra.sweeper._target_
+    ):
         _run_in_sweep(config, overrides, folder)
         return None
     with refusing():
@@ -36,7 +40,9 @@ def run_task(config: DictConfig) -> float | None:
         from airfc_lightning.cli.folder import RunFolder
         from airfc_lightning.cli.job import Job
 
-        outcome = Job(settings, RunFolder(folder), _name(settings, overrides), shows_progress=True).run()
+        outcome = Job(
+            settings, RunFolder(folder), _name(settings, overrides), shows_progress=True
+        ).run()
     if outcome.metrics:
         _print_outcome(settings, outcome, folder)
     return outcome.metrics.get("val/accuracy")
@@ -63,13 +69,19 @@ def sweep_name(folder: Path) -> str:
 
 def _name(settings: RunSettings, overrides: list[str]) -> str:
     # Paths and logging say nothing about the experiment, and would crowd a legend.
-    telling = [text.lstrip("+") for text in overrides if "/" not in text and not text.lstrip("+").startswith("logger")]
+    telling = [
+        text.lstrip("+")
+        for text in overrides
+        if "/" not in text and not text.lstrip("+").startswith("logger")
+    ]
     return " ".join(telling) or f"mode={settings.mode}"
 
 
 def _print_outcome(settings: RunSettings, outcome: "Outcome", folder: Path) -> None:
     metrics = outcome.metrics
-    lines = {"accuracy": f"{metrics['test/accuracy']:.2%} on {metrics['test/samples']:,} test images of {metrics['data']}"}
+    lines = {
+        "accuracy": f"{metrics['test/accuracy']:.2%} on {metrics['test/samples']:,} test images of {metrics['data']}"
+    }
     if "teacher/accuracy" in metrics:
         lines["teacher"] = f"{metrics['teacher/accuracy']:.2%} when computed digitally"
     if "link/radiated_power" in metrics:

@@ -48,10 +48,17 @@ def build_recipe(settings: RunSettings) -> Recipe:
     )
 
 
-def build_fit_trainer(settings: RunSettings, files: RunCheckpoints, callbacks: Sequence[Callback]) -> Trainer:
+def build_fit_trainer(
+    settings: RunSettings, files: RunCheckpoints, callbacks: Sequence[Callback]
+) -> Trainer:
     """A trainer that saves after each epoch, on one device or with DDP on several."""
     options = _options(settings)
-    callbacks = [*callbacks, *options.pop("callbacks", []), _ProcessSetUp(settings), SaveEachEpoch(files.path)]
+    callbacks = [
+        *callbacks,
+        *options.pop("callbacks", []),
+        _ProcessSetUp(settings),
+        SaveEachEpoch(files.path),
+    ]
     plugins: list[Any] = [files]
     if options.get("num_nodes", 1) == 1:
         # Inside a Slurm job Lightning would expect one task a device, and take over its signals.
@@ -62,11 +69,17 @@ def build_fit_trainer(settings: RunSettings, files: RunCheckpoints, callbacks: S
     return _trainer({"enable_checkpointing": True} | options, callbacks, plugins)
 
 
-def build_test_trainer(settings: RunSettings, files: RunCheckpoints, callbacks: Sequence[Callback]) -> Trainer:
+def build_test_trainer(
+    settings: RunSettings,
+    files: RunCheckpoints,
+    callbacks: Sequence[Callback],
+    limited: bool = True,
+) -> Trainer:
     """A trainer on one device, so that each test sample counts once."""
     options = _options(settings)
     devices = options["devices"]
-    kept = {key: options[key] for key in ("accelerator", "precision", "limit_test_batches")}
+    kept = {key: options[key] for key in ("accelerator", "precision")}
+    kept["limit_test_batches"] = options["limit_test_batches"] if limited else None
     kept["devices"] = devices[:1] if isinstance(devices, list) else 1
     return _trainer(kept, callbacks, [files, LightningEnvironment()])
 

@@ -11,7 +11,9 @@ POLL_S = 2.0
 
 
 @contextmanager
-def watching(label: str, jobs: Sequence[Job], costs: Sequence[float] | None = None) -> Iterator[None]:
+def watching(
+    label: str, jobs: Sequence[Job], costs: Sequence[float] | None = None
+) -> Iterator[None]:
     """Show the jobs' progress, read from their folders, while the block runs."""
     weights = costs or [1.0] * len(jobs)
     stop = threading.Event()

@@ -22,7 +22,9 @@ def read_idx_bytes(path: Path) -> bytes:
             content = (gzip.GzipFile(fileobj=file) if packed else file).read(MAX_IDX_BYTES + 1)
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{path} cannot be read ({first_line(error)}). Fetch it again.") from error
-    require(len(content) <= MAX_IDX_BYTES, f"{path} is over the limit of {MAX_IDX_BYTES >> 20} MiB.")
+    require(
+        len(content) <= MAX_IDX_BYTES, f"{path} is over the limit of {MAX_IDX_BYTES >> 20} MiB."
+    )
     return content
 
 

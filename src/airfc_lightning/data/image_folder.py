@@ -26,9 +26,14 @@ def load_image_folder(root: Path, size: int, channels: int) -> ImageSet:
     has_train = (root / "train").is_dir()
     train_root = root / "train" if has_train else root
     classes = _classes_in(train_root)
-    require(len(classes) >= 2, f"{train_root} needs one folder of images for each of two or more classes.")
+    require(
+        len(classes) >= 2,
+        f"{train_root} needs one folder of images for each of two or more classes.",
+    )
     train = _samples(train_root, classes)
-    tests = [root / name for name in ("test", "val", "valid") if has_train and (root / name).is_dir()]
+    tests = [
+        root / name for name in ("test", "val", "valid") if has_train and (root / name).is_dir()
+    ]
     if tests:
         unknown = set(_classes_in(tests[0])) - set(classes)
         require(not unknown, f"{tests[0]} has classes that {train_root} lacks: {sorted(unknown)}.")
@@ -40,7 +45,9 @@ def load_image_folder(root: Path, size: int, channels: int) -> ImageSet:
         (len(train) + len(test)) * channels * size**2 <= MAX_IMAGE_BYTES,
         f"The images in {root} would take over {MAX_IMAGE_BYTES >> 30} GiB. Lower data.image_size.",
     )
-    return ImageSet("image_folder", _load(train, size, channels), _load(test, size, channels), classes)
+    return ImageSet(
+        "image_folder", _load(train, size, channels), _load(test, size, channels), classes
+    )
 
 
 def _classes_in(folder: Path) -> tuple[str, ...]:

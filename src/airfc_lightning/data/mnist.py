@@ -51,7 +51,18 @@ SOURCES = {
     ),
     "fashion_mnist": Source(
         "FashionMNIST",
-        ("top", "trouser", "pullover", "dress", "coat", "sandal", "shirt", "sneaker", "bag", "boot"),
+        (
+            "top",
+            "trouser",
+            "pullover",
+            "dress",
+            "coat",
+            "sandal",
+            "shirt",
+            "sneaker",
+            "bag",
+            "boot",
+        ),
         (
             "f4a8712d7a061bf5bd6d2ca38dc4d50a",
             "9018921c3c673c538a1fc5bad174d6f9",
@@ -65,7 +76,10 @@ SOURCES = {
 @cache
 def load_sample(name: str) -> ImageSet:
     """The bundled sample of the set ``name``."""
-    with (files(__package__) / "samples" / f"{name}.npz").open("rb") as file, np.load(file) as found:
+    with (
+        (files(__package__) / "samples" / f"{name}.npz").open("rb") as file,
+        np.load(file) as found,
+    ):
         return _image_set(f"{name}_sample", SOURCES[name], [found[part] for part in FILES])
 
 
@@ -129,7 +143,9 @@ def _parse(source: Source, paths: list[Path]) -> tuple[list[np.ndarray], list[Pa
             len(images) == len(labels) and labels.max() < len(source.classes),
             f"The labels in {path} do not fit the images beside it. Fetch both again.",
         )
-    require(arrays[0].shape[1:] == arrays[2].shape[1:], f"The images in {paths[2]} have another size.")
+    require(
+        arrays[0].shape[1:] == arrays[2].shape[1:], f"The images in {paths[2]} have another size."
+    )
     return arrays, strangers
 
 

@@ -66,6 +66,10 @@ class Batches:
     def __iter__(self) -> Iterator[Batch]:
         return self._gather(torch.split(self.indices, self.batch_size))
 
+    def first(self, count: int, batch_size: int) -> "Batches":
+        """The first ``count`` images, in batches of another size."""
+        return Batches(self.source, self.indices[:count], batch_size)
+
     def _gather(self, batches: Sequence[Tensor]) -> Iterator[Batch]:
         """Fetches several batches at a time, as many as stay in the processor's cache."""
         axis = batches[0].ndim - 1
@@ -75,7 +79,9 @@ class Batches:
             indices, sizes = torch.cat(list(group), axis), [batch.shape[axis] for batch in group]
             images = self.source.images.index_select(0, indices.flatten()).float().div_(255)
             images, labels = images.unflatten(0, indices.shape), self.source.labels[indices]
-            yield from zip(torch.split(images, sizes, axis), torch.split(labels, sizes, axis), strict=True)
+            yield from zip(
+                torch.split(images, sizes, axis), torch.split(labels, sizes, axis), strict=True
+            )
 
 
 class _ShuffledBatches(Batches):

@@ -34,7 +34,10 @@ class ComplexBatchNorm(nn.Module):
         centred = inputs - mean
         mirrored = centred.conj().resolve_conj()
         if measures:
-            variance, pseudo_variance = (centred * mirrored).mean(0).real, (centred * centred).mean(0)
+            variance, pseudo_variance = (
+                (centred * mirrored).mean(0).real,
+                (centred * centred).mean(0),
+            )
             self._track(mean, variance, pseudo_variance, len(inputs))
         else:
             variance = self.running_variance

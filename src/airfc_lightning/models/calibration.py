@@ -91,7 +91,10 @@ def calibrate(
         return output + tracked[-1][1]
 
     needs_gradients = any(stand_in.objective == "task" for stand_in in converted.values())
-    with observing(model, dict.fromkeys(converted, observe)), torch.set_grad_enabled(needs_gradients):
+    with (
+        observing(model, dict.fromkeys(converted, observe)),
+        torch.set_grad_enabled(needs_gradients),
+    ):
         for number, batch in enumerate(batches):
             logits = run(model, batch)
             for probe in _probes(logits, number) if tracked else ():

@@ -68,7 +68,9 @@ def convert(
         objective in get_args(Objective),
         f"objective={objective!r} must be one of {', '.join(get_args(Objective))}.",
     )
-    require(tile is None or (len(tile) == 2 and min(tile) >= 1), f"tile={tile} needs two sizes ≥ 1.")
+    require(
+        tile is None or (len(tile) == 2 and min(tile) >= 1), f"tile={tile} needs two sizes ≥ 1."
+    )
     plans = {}
     for name in select_layers(model, layers, exclude):
         link = _value_for(name, "medium", medium)
@@ -107,15 +109,18 @@ def select_layers(model: nn.Module, layers: Selector, exclude: Selector) -> list
         )
         layer = candidates[name]
         require(
-            type(layer).forward in _PLAIN_FORWARDS and not (layer._forward_hooks or layer._forward_pre_hooks),
+            type(layer).forward in _PLAIN_FORWARDS
+            and not (layer._forward_hooks or layer._forward_pre_hooks),
             f"The layer {name!r} has its own forward or hooks, which converting would drop. "
             "Exclude it, or remove the hooks.",
         )
     return chosen
 
 
-def convert_by_plan(model: nn.Module, plans: Mapping[str, LinkPlan], batches: Sequence[Any]) -> nn.Module:
-    """A copy of ``model`` with each named layer calibrated, solved and replaced."""
+def convert_by_plan(
+    model: nn.Module, plans: Mapping[str, LinkPlan], batches: Sequence[Any], solves: bool = True
+) -> nn.Module:
+    """A copy of ``model`` with each named layer calibrated, replaced, and unless told not, solved."""
     require(bool(batches), "calibration is empty. Give a few batches of training data.")
     with torch.inference_mode(False):
         model = copy.deepcopy(model)
@@ -124,10 +129,13 @@ def convert_by_plan(model: nn.Module, plans: Mapping[str, LinkPlan], batches: Se
         for name, plan in plans.items():
             layer = model.get_submodule(name)
             assert isinstance(layer, Convertible)
-            layers[name] = layer, ConvertedLayer(layer, replace(plan, seed=derive_seed(plan.seed, name)))
+            layers[name] = (
+                layer,
+                ConvertedLayer(layer, replace(plan, seed=derive_seed(plan.seed, name))),
+            )
         calibrate(model, layers, batches)
         stand_ins = dict(layers.values())
-        for stand_in in stand_ins.values():
+        for stand_in in stand_ins.values() if solves else ():
             stand_in.refit()
         # A layer may be registered under several names, and must be replaced under all.
         for name, module in list(model.named_modules(remove_duplicate=False)):

@@ -73,7 +73,10 @@ class ConvertedLayer(nn.Module):
         self.register_buffer("mean", torch.zeros(self.inputs.count, self.inputs.block, 2))
         for name, split in (("covariance", self.inputs), ("sensitivity", self.outputs)):
             self.register_buffer(name, torch.zeros(split.count, split.block, split.block, 2))
-        self.to(self.digital_weight.device, torch.promote_types(self.digital_weight.dtype, torch.float32))
+        self.to(
+            self.digital_weight.device,
+            torch.promote_types(self.digital_weight.dtype, torch.float32),
+        )
         self.train(layer.training)
 
     @property
@@ -104,7 +107,9 @@ class ConvertedLayer(nn.Module):
     def refit(self) -> list[Solution]:
         """Solve the link for the medium's present realisation, once for each surface setting."""
         links = self.links
-        weights = cut_matrix(self.digital_matrix(), self.outputs, self.inputs)[self.rows, self.columns]
+        weights = cut_matrix(self.digital_matrix(), self.outputs, self.inputs)[
+            self.rows, self.columns
+        ]
         mean, covariance, sensitivity = (
             torch.view_as_complex(pairs).to("cpu", torch.complex128)[blocks]
             for pairs, blocks in (
@@ -124,9 +129,14 @@ class ConvertedLayer(nn.Module):
                 None if self.objective == "weights" else covariance[group],
                 sensitivity[group] if self.objective == "task" else None,
             )
-            power, noise_power = float(links[0].power.max_power), float(links[0].noise.amplitude) ** 2
+            power, noise_power = (
+                float(links[0].power.max_power),
+                float(links[0].noise.amplitude) ** 2,
+            )
             solution = fit(weights[group], medium, power, noise_power, self.solver, weighting)
-            for number, precoder, combiner in zip(group, solution.precoder, solution.combiner, strict=True):
+            for number, precoder, combiner in zip(
+                group, solution.precoder, solution.combiner, strict=True
+            ):
                 radiated = float(((precoder @ sent[number]) * precoder.conj()).sum().real)
                 links[number].load_transceiver(precoder, combiner, radiated)
             solutions.append(solution)

@@ -54,7 +54,9 @@ def link_report(model: nn.Module, batches: Batches) -> LinkReport:
     require(bool(layers), "This model has no converted layer. Pass the result of convert().")
     totals: dict[str, Counter[str]] = {name: Counter() for name in layers}
     samples = 0
-    with observing(model, {layer: partial(_measure, totals[name]) for name, layer in layers.items()}):
+    with observing(
+        model, {layer: partial(_measure, totals[name]) for name, layer in layers.items()}
+    ):
         for batch in each_batch(batches):
             run(model, batch)
             samples += len(inputs_of(batch))
@@ -78,7 +80,9 @@ def _measure(total: Counter[str], layer: nn.Module, inputs: Tensor, _: Tensor) -
     symbols = layer.view.symbols(inputs)
     uses = symbols.shape[:-1].numel()
     radiated: list[float] = []
-    meters = {link.power: lambda _, __, sent: radiated.append(float(energy(sent))) for link in layer.links}
+    meters = {
+        link.power: lambda _, __, sent: radiated.append(float(energy(sent))) for link in layer.links
+    }
     with observing(layer, dict(meters)):
         signal = layer.transmit(symbols, noiseless=True)
     digital = symbols @ layer.digital_matrix().mT

@@ -52,14 +52,20 @@ class ConvolutionView(RealView):
     """A convolution is a real layer on each patch; groups make its matrix block diagonal."""
 
     def __init__(self, layer: nn.Conv2d) -> None:
-        self.kernel_size, self.stride, self.dilation = layer.kernel_size, layer.stride, layer.dilation
+        self.kernel_size, self.stride, self.dilation = (
+            layer.kernel_size,
+            layer.stride,
+            layer.dilation,
+        )
         self.groups = layer.groups
         self.padding_mode = "constant" if layer.padding_mode == "zeros" else layer.padding_mode
         self.spans = [d * (k - 1) for d, k in zip(self.dilation, self.kernel_size, strict=True)]
         if layer.padding == "same":
             sides = [(span // 2, span - span // 2) for span in self.spans]
         else:
-            sides = [(int(p), int(p)) for p in ((0, 0) if layer.padding == "valid" else layer.padding)]
+            sides = [
+                (int(p), int(p)) for p in ((0, 0) if layer.padding == "valid" else layer.padding)
+            ]
         self.padding = (*sides[1], *sides[0])
 
     def matrix(self, weight: Tensor) -> Tensor:

@@ -130,7 +130,9 @@ class AirLinear(nn.Module):
         self.combiner.matrix.copy_(combiner / _initial_scale(combiner))
 
 
-def penalty(model: nn.Module, power_weight: float = 100.0, surface_weight: float = 100.0) -> Tensor | float:
+def penalty(
+    model: nn.Module, power_weight: float = 100.0, surface_weight: float = 100.0
+) -> Tensor | float:
     """λ_p max(0, P_tx/P − 1) + λ_RIS Σ max(0, |v| − 1), summed over every link in ``model``."""
     return Penalty(model, power_weight, surface_weight)()
 

@@ -45,7 +45,9 @@ class _ReciprocalLink(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(ends: _Ends, signal: Tensor, energy: Tensor, noise: Tensor, *state: Tensor) -> Tensor:
+    def forward(
+        ends: _Ends, signal: Tensor, energy: Tensor, noise: Tensor, *state: Tensor
+    ) -> Tensor:
         return ends.send(signal, state, reverse=False)
 
     @staticmethod

@@ -173,11 +173,16 @@ class _ComplexBuffers(nn.Module):
     """A list of complex tensors kept as real buffers, so that ``.to()`` and DDP handle them."""
 
     def read(self) -> list[Tensor]:
-        return [torch.view_as_complex(pairs) for pairs in self._buffers.values() if pairs is not None]
+        return [
+            torch.view_as_complex(pairs) for pairs in self._buffers.values() if pairs is not None
+        ]
 
     def write(self, tensors: Sequence[Tensor]) -> None:
         for position, tensor in enumerate(tensors):
-            pairs, held = torch.view_as_real(tensor.resolve_conj()), self._buffers.get(str(position))
+            pairs, held = (
+                torch.view_as_real(tensor.resolve_conj()),
+                self._buffers.get(str(position)),
+            )
             if held is None:
                 self.register_buffer(str(position), torch.empty(pairs.shape).copy_(pairs))
             else:

@@ -41,7 +41,9 @@ class Noise(nn.Module):
         """The stream's next CN(0, 1) values."""
         device = self.amplitude.device
         self.draws += 1
-        generator = stream(self.stream_seed, self.draws, device="cpu" if self.amplitude.is_meta else device)
+        generator = stream(
+            self.stream_seed, self.draws, device="cpu" if self.amplitude.is_meta else device
+        )
         # Always float32, so that a run's noise does not depend on its precision.
         unit = torch.randn(shape, dtype=torch.complex64, generator=generator, device=device)
         return unit.to(self.amplitude.dtype.to_complex())

@@ -42,7 +42,9 @@ def lay_out_axis(axes: Axes, values: Sequence[Any], evenly: bool = False) -> dic
     return {value: float(position) for position, value in enumerate(values)}
 
 
-def draw_curve(axes: Axes, curve: Curve, positions: dict[Any, float], number: int, dashed: bool = False) -> None:
+def draw_curve(
+    axes: Axes, curve: Curve, positions: dict[Any, float], number: int, dashed: bool = False
+) -> None:
     """The mean, with a bar of one standard deviation either way."""
     values = sorted(curve.samples, key=positions.__getitem__)
     axes.errorbar(

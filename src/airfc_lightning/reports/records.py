@@ -39,7 +39,9 @@ def read_metrics(path: Path) -> Metrics:
     try:
         metrics = json.loads(path.read_text(encoding="utf-8-sig"))
     except ValueError as error:
-        raise InputError(f"{path} is damaged ({first_line(error)}). Delete it and run again.") from error
+        raise InputError(
+            f"{path} is damaged ({first_line(error)}). Delete it and run again."
+        ) from error
     require(isinstance(metrics, dict), f"{path} holds no metrics. Delete it and run again.")
     require_readable(path, metrics.pop(VERSION_KEY, None), METRICS_VERSION)
     return metrics

@@ -17,7 +17,10 @@ ENDINGS = (".npz", ".mat")
 
 
 def write_solution(
-    path: Path, solution: Solution, channels: Sequence[Realisation], extras: Mapping[str, np.ndarray]
+    path: Path,
+    solution: Solution,
+    channels: Sequence[Realisation],
+    extras: Mapping[str, np.ndarray],
 ) -> None:
     """Write the settings and the channels that they are for, with realisations first."""
     first = channels[0]

@@ -31,20 +31,33 @@ def _draw(path: Path, rows: Sequence[Row], swept: Sequence[str]) -> None:
 
     keys = [key for key in swept if key != "seed"] or list(swept) or ["job"]
     x_key = max(keys, key=suitability)
-    results = [name for name in ("test/accuracy", "emulation/sum_error") if any(name in row for row in rows)]
+    results = [
+        name
+        for name in ("test/accuracy", "emulation/sum_error")
+        if any(name in row for row in rows)
+    ]
     with picture(path, size=(4.2 * len(results) + 2.2, 3.8)) as figure:
         panels = figure.subplots(1, len(results), squeeze=False)[0]
-        labels = [", ".join(f"{key}={value_label(row[key])}" for key in keys if key != x_key) for row in rows]
+        labels = [
+            ", ".join(f"{key}={value_label(row[key])}" for key in keys if key != x_key)
+            for row in rows
+        ]
         for axes, result in zip(panels, results, strict=True):
             positions = lay_out_axis(axes, [row[x_key] for row in rows])
             for number, label in enumerate(dict.fromkeys(labels)):
                 samples = defaultdict(list)
                 for row, own_label in zip(rows, labels, strict=True):
                     if own_label == label and result in row:
-                        samples[row[x_key]].append(row[result] * (100 if "accuracy" in result else 1))
+                        samples[row[x_key]].append(
+                            row[result] * (100 if "accuracy" in result else 1)
+                        )
                 draw_curve(axes, Curve(label, samples), positions, number, dashed=number % 14 >= 7)
             axes.set(xlabel=AXIS_LABELS.get(x_key, x_key), ylabel=AXIS_LABELS[result])
         if len(keys) > 1:
             figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center")
-        repeats = "; mean and standard deviation over seeds" if "seed" in swept and x_key != "seed" else ""
+        repeats = (
+            "; mean and standard deviation over seeds"
+            if "seed" in swept and x_key != "seed"
+            else ""
+        )
         figure.suptitle(", ".join(sorted({row["data"] for row in rows})) + repeats)

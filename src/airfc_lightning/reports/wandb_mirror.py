@@ -36,7 +36,12 @@ class WandbMirror:
     """
 
     def __init__(
-        self, destination: Destination, folder: Path, name: str, kind: str, config: Mapping[str, Any]
+        self,
+        destination: Destination,
+        folder: Path,
+        name: str,
+        kind: str,
+        config: Mapping[str, Any],
     ) -> None:
         import wandb
 
@@ -60,7 +65,9 @@ class WandbMirror:
         try:
             self.run = start(mode)
         except wandb.Error as error:
-            logger.warning("W&B cannot be reached (%s), so this run logs offline.", first_line(error))
+            logger.warning(
+                "W&B cannot be reached (%s), so this run logs offline.", first_line(error)
+            )
             self.run = start("offline")
         self.run.define_metric("epoch")
         self.run.define_metric("train/*", step_metric="epoch")
@@ -111,7 +118,9 @@ class WandbMirror:
             )
         }
         if histories:
-            charts["solver/convergence"] = _chart(wandb.plot.line, "iteration", "objective", histories[0].costs)
+            charts["solver/convergence"] = _chart(
+                wandb.plot.line, "iteration", "objective", histories[0].costs
+            )
         if link is not None:
             charts["link/spectrum"] = _chart(wandb.plot.line, "mode", "gain (dB)", link.spectrum_db)
         if link is not None and link.surfaces:
@@ -138,7 +147,9 @@ def _chart(plot: Any, x_name: str, y_name: str, values: Sequence[float] | np.nda
     import wandb
 
     points = [[position, float(value)] for position, value in enumerate(values, start=1)]
-    return plot(wandb.Table([x_name, y_name], points), x_name, y_name, title=f"{y_name} by {x_name}")
+    return plot(
+        wandb.Table([x_name, y_name], points), x_name, y_name, title=f"{y_name} by {x_name}"
+    )
 
 
 def _is_logged_in() -> bool:

@@ -83,7 +83,9 @@ def best_precoder(downstream: Tensor, weight: Tensor, power: float) -> Tensor:
     eigenvalues = torch.where(real_modes, eigenvalues, 1.0)
     multipliers = [
         _multiplier(tile_eigenvalues, tile_energies / power)
-        for tile_eigenvalues, tile_energies in zip(eigenvalues.numpy(), energies.numpy(), strict=True)
+        for tile_eigenvalues, tile_energies in zip(
+            eigenvalues.numpy(), energies.numpy(), strict=True
+        )
     ]
     shifted = eigenvalues + eigenvalues.new_tensor(multipliers).unsqueeze(-1)
     return (vectors / shifted.unsqueeze(-2)) @ projected

@@ -81,7 +81,15 @@ def solve(
             for index, own_start in enumerate(starts):
                 link.advance(index, coherence=1)
                 solutions.append(
-                    fit(target[None], link, power, noise_power, solver or JointSolver(), weighting, own_start)
+                    fit(
+                        target[None],
+                        link,
+                        power,
+                        noise_power,
+                        solver or JointSolver(),
+                        weighting,
+                        own_start,
+                    )
                 )
                 bar.update()
     tensors = {
@@ -104,7 +112,11 @@ def fit(
     """Solve for tiles ``[tiles, n_out, n_in]`` on the present realisation, and set the surface."""
     # The joint solver needs autograd, which Lightning's inference mode turns off. SciPy's BLAS
     # threads would only fight PyTorch's on matrices this small.
-    with torch.inference_mode(False), torch.no_grad(), _thread_pools().limit(limits=1, user_api="blas"):
+    with (
+        torch.inference_mode(False),
+        torch.no_grad(),
+        _thread_pools().limit(limits=1, user_api="blas"),
+    ):
         weight = _widen(weight)
         if medium.tunable:
             starts = [] if start is None else [start]
@@ -114,7 +126,9 @@ def fit(
             ]
         else:
             starts = [medium.setting]
-        starts = [medium.surface.limit(setting.to("cpu", torch.float64, copy=True)) for setting in starts]
+        starts = [
+            medium.surface.limit(setting.to("cpu", torch.float64, copy=True)) for setting in starts
+        ]
         problem = Problem(
             weight=weighting.target(weight),
             channel=medium.estimate.map(_widen),
@@ -132,7 +146,11 @@ def fit(
         matrix = _widen(medium.true_matrix())
     weight_error, noise_error, _ = score(precoder, combiner, matrix, weight, noise_power)
     return replace(
-        solution, precoder=precoder, combiner=combiner, weight_error=weight_error, noise_error=noise_error
+        solution,
+        precoder=precoder,
+        combiner=combiner,
+        weight_error=weight_error,
+        noise_error=noise_error,
     )
 
 
@@ -169,7 +187,11 @@ def _widen(tensor: Tensor) -> Tensor:
 
 
 def _as_matrix(name: str, values: Tensor | ArrayLike, square: int | None = None) -> Tensor:
-    matrix = _widen(values) if isinstance(values, Tensor) else torch.from_numpy(np.array(values, np.complex128))
+    matrix = (
+        _widen(values)
+        if isinstance(values, Tensor)
+        else torch.from_numpy(np.array(values, np.complex128))
+    )
     require(
         matrix.ndim == 2 and matrix.numel() > 0 and max(matrix.shape) <= MAX_ANTENNAS,
         f"{name} has shape {list(matrix.shape)}. Give a matrix with sides of 1 to {MAX_ANTENNAS}.",
@@ -186,7 +208,8 @@ def _starts_for_each(start: Tensor | None, count: int, like: Tensor) -> list[Ten
     if start is None:
         return [None] * count
     require(
-        not start.is_complex() and start.shape in (like.shape, (1, *like.shape), (count, *like.shape)),
+        not start.is_complex()
+        and start.shape in (like.shape, (1, *like.shape), (count, *like.shape)),
         f"start must be a real Solution.setting of shape {[count, *like.shape]} or {list(like.shape)}.",
     )
     return list(start.expand(count, *like.shape))

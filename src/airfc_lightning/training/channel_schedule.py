@@ -26,7 +26,10 @@ class ChannelSchedule(Callback):
     def setup(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
         assert isinstance(module, Learner)
         self._media = [
-            part for network in module.networks for part in network.modules() if isinstance(part, Medium)
+            part
+            for network in module.networks
+            for part in network.modules()
+            if isinstance(part, Medium)
         ]
 
     def advance(self, batch: int, phase: str) -> bool:

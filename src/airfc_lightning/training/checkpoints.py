@@ -63,7 +63,9 @@ class RunCheckpoints(CheckpointIO):
         for listener in self.listeners:
             listener(checkpoint["curves"])
 
-    def save_checkpoint(self, checkpoint: Checkpoint, path: Any, storage_options: Any = None) -> None:
+    def save_checkpoint(
+        self, checkpoint: Checkpoint, path: Any, storage_options: Any = None
+    ) -> None:
         if Path(path) == self.path:
             self.write(checkpoint)
         else:  # Spawned DDP ranks hand their weights back through a temporary file.

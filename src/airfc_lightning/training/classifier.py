@@ -53,7 +53,9 @@ class Learner(LightningModule):
         images, labels = batch
         trainer = self.trainer
         epoch = trainer.current_epoch
-        rate = self.recipe.learning_rate_at(epoch + index / trainer.num_training_batches, trainer.max_epochs or 1)
+        rate = self.recipe.learning_rate_at(
+            epoch + index / trainer.num_training_batches, trainer.max_epochs or 1
+        )
         for group in trainer.optimizers[0].param_groups:
             group["lr"] = rate
         logits, excess = self.logits_and_penalty(images, "train", trainer.global_rank, epoch, index)
@@ -105,7 +107,9 @@ class Classifier(Learner):
         self.penalty = Penalty(network, recipe.power_penalty, recipe.surface_penalty)
         self.curves: Curves = []
         # Every rank tests on the whole set, so there is nothing to merge.
-        self.confusion = MulticlassConfusionMatrix(classes, validate_args=False, sync_on_compute=False)
+        self.confusion = MulticlassConfusionMatrix(
+            classes, validate_args=False, sync_on_compute=False
+        )
         self.test_loss = MeanMetric(nan_strategy="disable", sync_on_compute=False)
         self._test_outputs: list[Batch] = []
         self._noises = [module for module in network.modules() if isinstance(module, Noise)]

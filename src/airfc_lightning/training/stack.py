@@ -32,7 +32,9 @@ class Stack(Learner):
         for position, group in enumerate(self._groups()):
             stacked = pad_and_stack([tensor.detach() for tensor in group])
             if isinstance(group[0], nn.Parameter):
-                self.register_parameter(str(position), nn.Parameter(stacked, group[0].requires_grad))
+                self.register_parameter(
+                    str(position), nn.Parameter(stacked, group[0].requires_grad)
+                )
             else:
                 self.register_buffer(str(position), stacked)
         # Jobs with one seed hear the same noise, so it is drawn once.
@@ -91,14 +93,18 @@ class StackCheckpoints(RunCheckpoints):
     def write(self, checkpoint: Checkpoint) -> None:
         (optimizer,) = checkpoint["optimizer_states"]
         # Step counters advance only in the job whose layers run.
-        counters = {k: v for k, v in self.stack.jobs[0].state_dict().items() if k.endswith("_extra_state")}
+        counters = {
+            k: v for k, v in self.stack.jobs[0].state_dict().items() if k.endswith("_extra_state")
+        }
         for position, (job, files) in enumerate(zip(self.stack.jobs, self.files, strict=True)):
             if position in self.stack.diverged:
                 continue
             shapes = [parameter.shape for parameter in job.parameters() if parameter.requires_grad]
             moments = {
                 number: {
-                    name: (value if name == "step" else crop(value[position], shapes[number])).clone()
+                    name: (
+                        value if name == "step" else crop(value[position], shapes[number])
+                    ).clone()
                     for name, value in state.items()
                 }
                 for number, state in optimizer["state"].items()
@@ -118,7 +124,9 @@ class StackCheckpoints(RunCheckpoints):
         optimizers = [checkpoint["optimizer_states"][0] for checkpoint in checkpoints]
         moments = {
             number: {
-                name: value if name == "step" else pad_and_stack([own["state"][number][name] for own in optimizers])
+                name: value
+                if name == "step"
+                else pad_and_stack([own["state"][number][name] for own in optimizers])
                 for name, value in state.items()
             }
             for number, state in optimizers[0]["state"].items()

@@ -21,7 +21,9 @@ class StackedLauncher(JoblibLauncher):
         super().__init__(n_jobs=n_jobs)
         self.n_jobs, self.max_stack = n_jobs, max_stack
 
-    def launch(self, job_overrides: Sequence[Sequence[str]], initial_job_idx: int) -> Sequence[JobReturn]:
+    def launch(
+        self, job_overrides: Sequence[Sequence[str]], initial_job_idx: int
+    ) -> Sequence[JobReturn]:
         from joblib import Parallel, delayed, effective_n_jobs
 
         from airfc_lightning.cli.folder import RunFolder
@@ -34,7 +36,12 @@ class StackedLauncher(JoblibLauncher):
         for number, overrides in enumerate(job_overrides, start=initial_job_idx):
             numbered = [*overrides, f"hydra.job.num={number}"]
             settings, own = job_settings(self.hydra_context.config_loader, self.config, numbered)
-            jobs.append(Job(settings, RunFolder(Path(own.hydra.sweep.dir, str(own.hydra.sweep.subdir)).absolute())))
+            jobs.append(
+                Job(
+                    settings,
+                    RunFolder(Path(own.hydra.sweep.dir, str(own.hydra.sweep.subdir)).absolute()),
+                )
+            )
         stacks = plan_stacks(jobs, effective_n_jobs(self.n_jobs), max(self.max_stack, 1))
         Parallel(self.n_jobs, batch_size=1)(delayed(fit_guarded)(stack) for stack in stacks)
         return super().launch(job_overrides, initial_job_idx)

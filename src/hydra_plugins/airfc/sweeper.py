@@ -15,7 +15,9 @@ class SummarisingSweeper(BasicSweeper):
     def sweep(self, arguments: list[str]) -> Any:
         from airfc_lightning.cli.sweep import run_sweep
 
-        assert self.config is not None and self.hydra_context is not None and self.launcher is not None
+        assert (
+            self.config is not None and self.hydra_context is not None and self.launcher is not None
+        )
         loader = self.hydra_context.config_loader
         texts = [f"{key}={values}" for key, values in self.params.items()] + arguments
         overrides = OverridesParser.create(config_loader=loader).parse_overrides(texts)

@@ -1,0 +1,47 @@
+title: Accuracy against each impairment (L = 5, M = 100, K = P = 10 dB)
+panels:
+  - title: Estimation error
+    set: {ris.L: 5}
+    x: impairments.estimation.error_db
+    x_label: Error relative to each hop (dB)
+    values: [-.inf, -40, -30, -25, -20, -10]
+    curves: [centralized, distributed, emulated]
+    own_curves: &modes
+      centralized: {label: Centralized}
+      distributed: {label: Distributed, set: {mode: distributed}}
+      emulated: {label: "Emulation (joint, task)", set: {mode: emulation, solver: joint, solver.objective: task}}
+  - title: Ageing, with 1 ms a batch
+    set: {ris.L: 5}
+    x: impairments.ageing.doppler_hz
+    x_label: Doppler frequency (Hz)
+    values: [0, 1, 3, 10]
+    curves: [centralized, distributed, emulated]
+    own_curves: *modes
+  - title: Phase error
+    set: {ris.L: 5}
+    x: impairments.phase_error.std_deg
+    x_label: Standard deviation (degrees)
+    values: [0, 5, 15, 45]
+    curves: [centralized, distributed, emulated]
+    own_curves: *modes
+  - title: Dead elements
+    set: {ris.L: 5}
+    x: impairments.dead_elements.fraction
+    x_label: Fraction of the elements
+    values: [0, 0.02, 0.1, 0.3]
+    curves: [centralized, distributed, emulated]
+    own_curves: *modes
+  - title: Feedback mismatch
+    set: {ris.L: 5}
+    x: impairments.mismatch.std_deg
+    x_label: Phase error of a chain (degrees)
+    values: [0, 10, 30, 90]
+    curves: [distributed]
+    own_curves: *modes
+  - title: Quantised phases
+    set: {ris.L: 5, ris: quantized}
+    x: ris.bits
+    x_label: Bits an element
+    values: [1, 2, 4]
+    curves: [centralized, distributed, emulated]
+    own_curves: *modes
