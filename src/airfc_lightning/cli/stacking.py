@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 
+from airfc_lightning.cli.console import quieten
 from airfc_lightning.cli.fitting import build_data, fit_stack, saved_epochs
 from airfc_lightning.cli.folder import digest, recorded
 from airfc_lightning.cli.job import Job, record_failure
@@ -11,7 +12,6 @@ from airfc_lightning.cli.networks import build_run_medium
 from airfc_lightning.cli.plugins import targets_in
 from airfc_lightning.cli.saved import flatten
 from airfc_lightning.cli.schema import RunSettings
-from airfc_lightning.cli.console import quieten
 from airfc_lightning.cli.workers import exit_with_parent
 from airfc_lightning.errors import InputError
 from airfc_lightning.solvers.fit import simulated

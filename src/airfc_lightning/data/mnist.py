@@ -168,7 +168,7 @@ def _download(source: Source, root: Path, mirror: str | None) -> None:
         with FileLock(root / f".{source.folder}.lock"):
             for address in mirrors:
                 if all(_locate(source, root)):
-                    return
+                    return None
                 try:
                     return _fetch(source, address, target)
                 except (OSError, HTTPException, RuntimeError, ValueError) as error:

@@ -37,6 +37,8 @@ def read_checkpoint(path: Path) -> Checkpoint:
         f"{path} was not written by {FORMAT}. Give a run's checkpoints/last.ckpt.",
     )
     require_readable(path, checkpoint.get(VERSION_KEY), CHECKPOINT_VERSION)
+    missing = {"config", "fingerprint", "state_dict", "curves"} - set(checkpoint)
+    require(not missing, f"{path} lacks {', '.join(sorted(missing))}. Use another checkpoint.")
     return checkpoint
 
 

@@ -20,7 +20,7 @@ def draw_figure(paths: Sequence[Path], title: str, note: str, parts: Sequence[Fi
     ]
     columns = min(len(panels), COLUMNS)
     rows = math.ceil(len(panels) / columns)
-    with picture(*paths, size=(max(3.4 * columns, 5.6), 2.9 * rows + 1.2), dpi=110) as figure:
+    with picture(*paths, size=(max(3.4 * columns, 6.4), 2.9 * rows + 1.2), dpi=110) as figure:
         grid = figure.subplots(rows, columns, squeeze=False).ravel()
         labels: list[str] = []
         for axes, (part, reading, y) in zip(grid, panels, strict=False):
@@ -39,7 +39,7 @@ def draw_figure(paths: Sequence[Path], title: str, note: str, parts: Sequence[Fi
         figure.legend(
             [legend[name] for name in order], order, loc="outside lower center", ncols=columns + 1
         )
-        figure.suptitle(f"{title}\n{note}", fontsize=9.5)
+        figure.suptitle(f"{title}\n{note}", fontsize=9, wrap=True)
 
 
 def _draw_panel(axes: Axes, part: FigureData, reading: str, y: str, labels: list[str]) -> None:

@@ -1,0 +1,81 @@
+import json
+from pathlib import Path
+
+import pytest
+from support import rows_of
+
+from airfc_lightning.cli.app import compose, plain
+from airfc_lightning.cli.figure_plan import ReproduceSettings, plan_figures
+from airfc_lightning.cli.schema import parse
+
+TINY = "trainer.limit_train_batches: 20, trainer.limit_test_batches: 4, trainer.max_epochs: 1"
+EMULATED = f"""
+title: Error <script>alert(1)</script> $x_1^$
+set: {{mode: emulation, solver.max_iterations: 5, {TINY}}}
+x: link.P_max_db
+values: [-20, 10]
+y: [emulation/sum_error]
+curves: [unit, L1]
+claims:
+  - {{claim: It falls, checks: [{{rule: falls, curves: [unit]}}]}}
+  - {{claim: It is 1000, checks: [{{rule: equals, curves: [unit], x: 10, value: 1000}}]}}
+  - {{claim: Fitted, fitted_in: [stated], checks: [{{rule: falls, curves: [unit]}}]}}
+"""
+TRAINED = f"""
+title: Accuracy
+set: {{ris.L: 5, {TINY}}}
+x: link.P_max_db
+values: [-70, 10]
+curves: [unit]
+readings: [stated, path_loss]
+claims: [{{claim: It rises, checks: [{{rule: rises, curves: [unit]}}]}}]
+"""
+
+
+def test_figures_are_made_judged_and_not_made_twice(command, capsys):
+    Path("emulated.yaml").write_text(EMULATED)
+    Path("trained.yaml").write_text(TRAINED)
+    arguments = (
+        "output=out",
+        "budget=quick",
+        "budget.seeds=3",
+        "workers=1",
+        "figures=[emulated.yaml,trained.yaml]",
+    )
+    command("reproduce", *arguments)
+    claims = json.loads(Path("out/claims.json").read_text())
+    assert [claim["verdict"] for claim in claims] == ["holds", "differs", "inconclusive", "holds"]
+    assert claims[1]["paper"] == 1000 and list(claims[3]["readings"]) == ["path_loss"]
+    assert len(list(Path("out/runs").iterdir())) == 6 + 12
+    assert {path.suffix for path in Path("out").glob("figure_trained.*")} == {
+        ".png",
+        ".pdf",
+        ".csv",
+        ".yaml",
+    }
+    row = rows_of("out/figure_emulated.csv")[0]
+    metrics = json.loads(Path("out", row["run"], "metrics.json").read_text())
+    assert float(row["emulation/sum_error at weight energy 93"]) == pytest.approx(
+        93 * metrics["emulation/relative_error"]
+    )
+    page = Path("out/report.html").read_text()
+    assert "<script>" not in page and "QUICK" in page and page.count("data:image/png") == 2
+    command("reproduce", *arguments)
+    assert "18 runs, 18 already finished" in capsys.readouterr().out
+
+
+def test_all_the_shipped_figures_can_be_planned():
+    settings = parse(ReproduceSettings, plain(compose("reproduce", ["output=out", "budget=paper"])))
+    figures = plan_figures(
+        settings.model_copy(update={"figures": [*settings.figures, "impairments"]})
+    )
+    assert [figure.name for figure in figures] == [*range(5, 23), "impairments"]
+    runs = [run for figure in figures[:-1] for run in figure.parts[0].runs.values()]
+    assert {run.channel.coherence for run in runs if run.mode == "emulation"} == {1}
+    assert {run.trainer.max_epochs for run in runs if run.mode != "emulation"} == {200}
+
+
+def test_unknown_figures_and_faulty_configs_are_refused(refusal):
+    assert "Choose from 5, 6" in refusal("reproduce", "output=out", "figures=[4]")
+    Path("bad.yaml").write_text(TRAINED.replace("rises, curves: [unit]", "rises, curves: [other]"))
+    assert "It rises" in refusal("reproduce", "output=out", "figures=[bad.yaml]")
