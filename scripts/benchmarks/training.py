@@ -130,9 +130,8 @@ def main() -> None:
     for name in turns[0]:
         speeds = [turn["stock baseline"] / turn[name] for turn in turns]
         step_ms = 1e3 * statistics.median(turn[name] for turn in turns)
-        print(
-            f"| {name} | {step_ms:.2f} | {statistics.median(speeds):.1f} | {min(speeds):.1f} to {max(speeds):.1f} |"
-        )
+        span = f"{min(speeds):.1f} to {max(speeds):.1f}"
+        print(f"| {name} | {step_ms:.2f} | {statistics.median(speeds):.1f} | {span} |")
     print(f"Matrix throughput: {flops_per_second() / 1e9:.0f} GFLOP/s")
 
 

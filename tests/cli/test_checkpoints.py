@@ -17,7 +17,8 @@ FIXTURES = ROOT / "tests/fixtures"
     "overrides",
     [
         "optimizer.schedule=constant ris=relaxed link.budget=per_sample channel.coherence=5",
-        "optimizer.decay_epochs=4 mode=distributed link.whiten=true impairments.ageing.doppler_hz=20",
+        "optimizer.decay_epochs=4 mode=distributed link.whiten=true "
+        "impairments.ageing.doppler_hz=20",
     ],
 )
 def test_resuming_gives_the_very_same_weights(train, overrides):

@@ -15,8 +15,8 @@ SMALL_CNN = """
 from torch import nn
 
 def network(channels: int = 1, classes: int = 10):
-    layers = [nn.Conv2d(channels, 4, 7, 7), nn.ReLU(), nn.Flatten(), nn.Dropout(0.1), nn.Linear(64, classes)]
-    return nn.Sequential(*layers)
+    features = [nn.Conv2d(channels, 4, 7, 7), nn.ReLU(), nn.Flatten(), nn.Dropout(0.1)]
+    return nn.Sequential(*features, nn.Linear(64, classes))
 """
 
 
@@ -176,6 +176,7 @@ def test_a_users_network_and_images_go_over_the_air(train, evaluate):
                 f"images/{name}/{number}.png"
             )
     own = ["network._target_=small_cnn.network", "+network.channels=3", "+network.classes=2"]
+    own += ["data.batch_size=8", "optimizer.lr=0.02"]
     own += [
         "data=image_folder",
         "data.root=images",

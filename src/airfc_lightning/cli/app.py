@@ -122,9 +122,7 @@ def _explain(error: Exception, config_name: str) -> str:
     if unknown := re.match(r"Could not override '([^']+)'", message):
         return _explain_unknown_key(unknown[1], config_name)
     if isinstance(error, OverrideParseException):
-        return (
-            f"{error.override} cannot be read. Write key=value, with special characters in quotes."
-        )
+        return f"{error.override!s} cannot be read. Write key=value, and quote special characters."
     if ambiguous := re.match(r"Ambiguous value for argument '(.+)'", message):
         return f"{ambiguous[1]} lists several values. Add -m to sweep over them."
     return first_line(error)

@@ -148,7 +148,7 @@ def _run_settings(settings: ReproduceSettings, own: Overrides) -> RunSettings:
     shared = (
         settings.teacher | budget.emulation if own.get("mode") == "emulation" else budget.trained
     )
-    overrides = {"data": "mnist", "data.root": settings.data.root} | shared | own
+    overrides: Overrides = {"data": "mnist", "data.root": settings.data.root} | shared | own
     overrides["data"] = budget.data.get(overrides["data"], overrides["data"])
     choices = tuple(f"{group}={overrides.pop(group)}" for group in _GROUPS if group in overrides)
     # Hydra takes a tenth of a second to compose, so it only chooses the groups.

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import traceback
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -46,6 +47,18 @@ class RunFolder:
         """The fingerprint of the run that last started here."""
         marker = self.path / ".fingerprint"
         return marker.read_text() if marker.is_file() else None
+
+    @property
+    def failure(self) -> str:
+        """Why an unfinished run has no result."""
+        if not self.error.is_file():
+            return "it was stopped before it finished"
+        return self.error.read_text(encoding="utf-8").partition("\n")[0]
+
+    def record_failure(self, error: Exception) -> None:
+        """Leave the cause on the first line of ``error.txt``, and the traceback below it."""
+        cause = " ".join(str(error).split()) or type(error).__name__
+        write_atomically(self.error, f"{cause}\n\n{''.join(traceback.format_exception(error))}")
 
     def is_finished(self, settings: RunSettings) -> bool:
         """Whether a run with these very settings and input files finished here."""

@@ -1,6 +1,5 @@
 """One job from start to end: build, train or restore, test, and report."""
 
-import traceback
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -29,7 +28,6 @@ from airfc_lightning.cli.teacher import load_teacher
 from airfc_lightning.cli.trainers import build_test_trainer, is_parallel, set_threads
 from airfc_lightning.cli.workers import exit_with_parent
 from airfc_lightning.data.module import ImageData
-from airfc_lightning.files.atomic import write_atomically
 from airfc_lightning.models.link_report import LinkReport, link_report
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.reports.overview import LinkView, draw_overview
@@ -113,7 +111,7 @@ class Job:
         try:
             return None if self.folder.is_finished(self.settings) else self.run()
         except Exception as error:
-            record_failure(self.folder, error)
+            self.folder.record_failure(error)
             return None
 
     def _build_networks(self, data: ImageData) -> tuple[nn.Module, nn.Module | None]:
@@ -195,9 +193,3 @@ def destination(settings: RunSettings, group: str | None) -> Destination:
         section.group or group,
         section.offline,
     )
-
-
-def record_failure(folder: RunFolder, error: Exception) -> None:
-    """Leave the cause on the first line of ``error.txt``, and the traceback below it."""
-    cause = " ".join(str(error).split()) or type(error).__name__
-    write_atomically(folder.error, f"{cause}\n\n{''.join(traceback.format_exception(error))}")

@@ -48,7 +48,7 @@ def build_medium(
     medium = build("medium", settings.medium, SimulatedMedium, channel, surface, impairments)
     require(
         not isinstance(channel, ArrayChannel) or medium.plan_route(2) != ((0,), (1,)),
-        "A channel file holds one reflection, so it cannot serve medium=cascade. Use medium=parallel.",
+        "A channel file holds one reflection, too few for medium=cascade. Use medium=parallel.",
     )
     if channel.recorded and medium.route and not surface.tunable:
         logger.warning(

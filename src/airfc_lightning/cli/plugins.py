@@ -49,8 +49,9 @@ def locate(name: str, target: str) -> Callable[..., Any]:
     try:
         found = get_object(target)
     except (ImportError, ValueError) as error:
+        cause = first_line(error.__cause__ or error)
         raise InputError(
-            f"{name}._target_={target} cannot be imported ({first_line(error.__cause__ or error)}). "
+            f"{name}._target_={target} cannot be imported ({cause}). "
             "Give module.Class, with the module installed or in the working directory."
         ) from None
     require(callable(found), f"{name}._target_={target} is not a class or a function.")
@@ -93,10 +94,9 @@ def targets_in(config: Any, prefix: str = "") -> Iterator[tuple[str, str]]:
 
 
 def _annotation(target: Callable[..., Any], parameter: str) -> Any:
+    function = inspect.getattr_static(target, "__init__") if isinstance(target, type) else target
     try:
-        return get_type_hints(target.__init__ if isinstance(target, type) else target).get(
-            parameter
-        )  # type: ignore[misc]
+        return get_type_hints(function).get(parameter)
     except (NameError, TypeError):
         return None
 

@@ -5,6 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
+from typing import get_args
 
 import yaml
 from joblib import Parallel, cpu_count, delayed
@@ -17,12 +18,13 @@ from airfc_lightning.cli.job import Job
 from airfc_lightning.cli.schema import RunSettings
 from airfc_lightning.cli.stacking import FIXED_COST_ELEMENTS, fit_guarded, plan_stacks
 from airfc_lightning.cli.watching import watching
-from airfc_lightning.errors import require
+from airfc_lightning.errors import InputError
 from airfc_lightning.files.atomic import write_atomically
 from airfc_lightning.reports.figures.claims import judge_claims
 from airfc_lightning.reports.figures.data import FigureData, Point
 from airfc_lightning.reports.figures.drawing import draw_figure
 from airfc_lightning.reports.figures.page import Section, write_page
+from airfc_lightning.reports.figures.rules import Verdict
 from airfc_lightning.reports.records import read_metrics, write_csv, write_json
 
 MAX_STACK = 32
@@ -31,7 +33,7 @@ STACKED_STEP_S, TEST_STEP_S, ALTERNATING_SOLVE_S, JOINT_SOLVE_S = 0.0008, 0.003,
 
 
 def reproduce(settings: ReproduceSettings, figures: Sequence[PlannedFigure]) -> None:
-    """Run what is missing from ``output``, then write every figure, ``claims.json`` and the page."""
+    """Run what is missing from ``output``, then write the figures, claims and report."""
     started, output = time.monotonic(), Path(settings.output)
     runs = [run for figure in figures for part in figure.parts for run in part.runs.values()]
     folders = {_folder(output, run): run for run in runs}
@@ -40,8 +42,9 @@ def reproduce(settings: ReproduceSettings, figures: Sequence[PlannedFigure]) -> 
     workers = settings.workers or cpu_count()
     costs = [_estimated_seconds(job.settings) for job in pending]
     print(
-        f"Budget {settings.budget.name}: {len(jobs)} runs, {len(jobs) - len(pending)} already finished. "
-        f"Estimated time: {_duration(sum(costs) / workers)} on {workers} cores.",
+        f"Budget {settings.budget.name}: {len(jobs)} runs, "
+        f"{len(jobs) - len(pending)} already finished. "
+        f"Estimated time: {_duration(sum(costs) / workers)} with workers={workers}.",
         flush=True,
     )
     if pending:
@@ -55,22 +58,18 @@ def reproduce(settings: ReproduceSettings, figures: Sequence[PlannedFigure]) -> 
     labels = {name: reading.label for name, reading in settings.readings.items()}
     write_page(output / "report.html", _note(settings), settings.assumptions, labels, sections)
     counts = Counter(claim["verdict"] for claim in claims)
+    took = _duration(time.monotonic() - started)
     print_summary(
         {
-            "figures": f"{len(sections)} of {len(figures)}, in {_duration(time.monotonic() - started)}",
-            "claims": f"{counts['holds']} hold, {counts['differs']} differ, {counts['inconclusive']} are inconclusive",
+            "figures": f"{len(sections)} of {len(figures)}, in {took}",
+            "claims": ", ".join(f"{name}: {counts[name]}" for name in get_args(Verdict)),
             "report": pasteable(output / "report.html"),
         }
     )
-    for folder in failed:
-        cause = (
-            folder.error.read_text(encoding="utf-8").partition("\n")[0]
-            if folder.error.exists()
-            else ""
-        )
-        require(
-            False,
-            f"{len(failed)} runs failed, and their figures are left out. {pasteable(folder.path)}: {cause}",
+    if failed:
+        raise InputError(
+            f"{len(failed)} runs failed, and their figures are left out. "
+            f"{pasteable(failed[0].path)}: {failed[0].failure}"
         )
 
 

@@ -62,7 +62,7 @@ def settings_of(config: DictConfig, overrides: Sequence[str]) -> RunSettings:
     for key, target in targets_in(settings.model_dump()):
         require(
             target in trusted,
-            f"{path} would run the code {target}. If you trust it, add {key}={target} to the command.",
+            f"{path} would run the code {target}. If you trust it, add {key}={target}.",
         )
     for key, value in flatten(settings.model_dump()).items():
         if is_test:

@@ -193,7 +193,7 @@ class RunSettings(LinkSettings):
     def _fits_the_mode(self) -> Self:
         require(
             not (self.mode == "distributed" and self.ris.tunable),
-            "mode=distributed cannot tune the surface: training the phases needs channel knowledge. "
+            "Training the phases needs channel knowledge, which mode=distributed lacks. "
             "Use ris=fixed, or mode=centralized.",
         )
         require(
@@ -203,7 +203,7 @@ class RunSettings(LinkSettings):
         )
         require(
             not (self.link.whiten and self.converts),
-            "link.whiten helps a link that is trained from scratch, and this one is solved. Remove it.",
+            "link.whiten is for links trained from scratch, and this one is solved. Remove it.",
         )
         require(
             not (self.resume and self.mode == "emulation"),

@@ -130,6 +130,7 @@ def _print(output: Path, solution: Solution, weight: Tensor, medium: SimulatedMe
     errors, weight_energy = solution.sum_error, float(energy(weight))
     relative = errors / (weight_energy or 1.0)
     fewest, most = int(solution.modes.min()), int(solution.modes.max())
+    modes = str(fewest) if fewest == most else f"{fewest} to {most}"
     print_summary(
         {
             "link": f"{medium.n_tx} transmit antennas, {solution.reflection.shape[1]} elements, "
@@ -138,7 +139,7 @@ def _print(output: Path, solution: Solution, weight: Tensor, medium: SimulatedMe
             f"+ noise {solution.noise_error.mean():.4g}",
             "relative error": f"{relative.mean():.2%} of ‖W‖² = {weight_energy:.4g}"
             + (f" (worst {relative.max():.2%})" if len(errors) > 1 else ""),
-            "usable modes": f"{fewest if fewest == most else f'{fewest} to {most}'} above the noise; "
+            "usable modes": f"{modes} above the noise; "
             f"W has {int(torch.linalg.matrix_rank(weight))}",
             "settings": pasteable(output),
             "picture": pasteable(output.with_suffix(".png")),

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from airfc_lightning.cli.console import quieten
 from airfc_lightning.cli.fitting import build_data, fit_stack, saved_epochs
 from airfc_lightning.cli.folder import digest, recorded
-from airfc_lightning.cli.job import Job, record_failure
+from airfc_lightning.cli.job import Job
 from airfc_lightning.cli.networks import build_run_medium
 from airfc_lightning.cli.plugins import targets_in
 from airfc_lightning.cli.saved import flatten
@@ -59,7 +59,7 @@ def fit_guarded(stack: Sequence[Job]) -> None:
         fit_stack([(job.settings, job.folder) for job in stack])
     except Exception as error:
         for job in stack:
-            record_failure(job.folder, error)
+            job.folder.record_failure(error)
 
 
 def _can_stack(settings: RunSettings) -> bool:

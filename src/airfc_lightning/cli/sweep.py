@@ -2,9 +2,7 @@
 
 import itertools
 import logging
-import shlex
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +14,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from airfc_lightning.cli.console import pasteable, print_summary
 from airfc_lightning.cli.folder import RunFolder, fingerprint
-from airfc_lightning.cli.job import Job, destination, record_failure
+from airfc_lightning.cli.job import Job, destination
 from airfc_lightning.cli.saved import settings_of
 from airfc_lightning.cli.schema import RunSettings
 from airfc_lightning.cli.train import sweep_name
@@ -54,10 +52,11 @@ def run_sweep(
             logger.warning("A job is refused, and the others go on: %s", plan)
 
     folders = list(_folders(root, config, loader, all_overrides, plans))
-    pending, launched = [], []
+    pending: list[Job] = []
+    launched = []
     for plan, folder, overrides in zip(plans, folders, all_overrides, strict=True):
         if isinstance(plan, InputError):
-            record_failure(folder, plan)
+            folder.record_failure(plan)
         elif not folder.is_finished(plan) and all(job.folder != folder for job in pending):
             folder.claim(plan)
             pending.append(Job(plan, folder))
@@ -149,11 +148,11 @@ def _conclude(
                 else mirror.whereabouts
             )
     print_summary(lines)
-    causes = [
-        f"job {row['job']} ({shlex.join(f'{key}={row[key]}' for key in swept)}) failed: {row['error']}"
-        for row in failed
-    ]
-    require(not failed, "\n".join(causes[:10]))
+    causes = []
+    for row in failed[:10]:
+        overrides = " ".join(f"{key}={row[key]}" for key in swept)
+        causes.append(f"job {row['job']} ({overrides}) failed: {row['error']}")
+    require(not failed, "\n".join(causes))
 
 
 def _values(overrides: Sequence[str]) -> dict[str, Any]:
@@ -168,7 +167,4 @@ def _row(root: Path, folder: RunFolder, swept: Row) -> Row:
     row = {"job": str(folder.path.relative_to(root)), **swept}
     if folder.metrics.exists() and not folder.error.exists():
         return row | {"status": "finished"} | read_metrics(folder.metrics) | swept
-    cause = "it was stopped before it finished"
-    with suppress(OSError):
-        cause = folder.error.read_text(encoding="utf-8").partition("\n")[0]
-    return row | {"status": "failed", "error": cause}
+    return row | {"status": "failed", "error": folder.failure}

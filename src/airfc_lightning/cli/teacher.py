@@ -45,7 +45,8 @@ def load_teacher(settings: RunSettings, data: ImageData, shows_progress: bool) -
 
 def _cached_teacher(settings: RunSettings, shows_progress: bool) -> Path:
     """Train a teacher with seed 0 and the run's recipe, unless some process already has."""
-    config = recorded(settings) | {"mode": "digital", "seed": 0}
+    config = recorded(settings)
+    config.update(mode="digital", seed=0)
     config["trainer"] |= {"devices": 1, "limit_test_batches": None}
     digital = parse(RunSettings, config)
     data = build_data(digital)

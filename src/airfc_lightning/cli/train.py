@@ -16,6 +16,21 @@ from airfc_lightning.units import to_db
 if TYPE_CHECKING:
     from airfc_lightning.cli.job import Outcome
 
+# Each line's name, the metric that it needs, and its text.
+_SUMMARY_LINES = {
+    "accuracy": ("test/accuracy", "{test/accuracy:.2%} on {test/samples:,} test images of {data}"),
+    "teacher": ("teacher/accuracy", "{teacher/accuracy:.2%} when computed digitally"),
+    "sum error": (
+        "emulation/sum_error",
+        "{emulation/sum_error:.4g} = weight {emulation/weight_error:.4g} + noise "
+        "{emulation/noise_error:.4g}, mean of {emulation/realisations} realisations",
+    ),
+    "relative error": (
+        "emulation/relative_error",
+        "{emulation/relative_error:.2%} of ‖W‖² = {teacher/weight_energy:.4g}",
+    ),
+}
+
 
 def main() -> None:
     """The command."""
@@ -50,13 +65,13 @@ def run_task(config: DictConfig) -> float | None:
 
 def _run_in_sweep(config: DictConfig, overrides: list[str], path: Path) -> None:
     from airfc_lightning.cli.folder import RunFolder
-    from airfc_lightning.cli.job import Job, record_failure
+    from airfc_lightning.cli.job import Job
 
     hydra, folder = HydraConfig.get(), RunFolder(path)
     try:
         settings = settings_of(config, overrides)
     except InputError as error:
-        record_failure(folder, error)
+        folder.record_failure(error)
         return
     name, group = _name(settings, overrides), sweep_name(Path(hydra.sweep.dir))
     Job(settings, folder, name, group, continues=True).run_guarded()
@@ -80,24 +95,15 @@ def _name(settings: RunSettings, overrides: list[str]) -> str:
 def _print_outcome(settings: RunSettings, outcome: "Outcome", folder: Path) -> None:
     metrics = outcome.metrics
     lines = {
-        "accuracy": f"{metrics['test/accuracy']:.2%} on {metrics['test/samples']:,} test images of {metrics['data']}"
+        name: template.format_map(metrics)
+        for name, (needs, template) in _SUMMARY_LINES.items()
+        if needs in metrics
     }
-    if "teacher/accuracy" in metrics:
-        lines["teacher"] = f"{metrics['teacher/accuracy']:.2%} when computed digitally"
-    if "link/radiated_power" in metrics:
-        power = metrics["link/radiated_power"]
+    if (power := metrics.get("link/radiated_power")) is not None:
         per_batch = settings.link.budget == "per_batch" and not settings.converts
         lines["radiated power"] = (
             f"{power:.4g} ({to_db(power):.1f} dB) a channel use; "
             f"P is {settings.link.P_max_db:g} dB a {'batch' if per_batch else 'channel use'}"
-        )
-    if "emulation/sum_error" in metrics:
-        lines["sum error"] = (
-            f"{metrics['emulation/sum_error']:.4g} = weight {metrics['emulation/weight_error']:.4g} "
-            f"+ noise {metrics['emulation/noise_error']:.4g}, mean of {metrics['emulation/realisations']} realisations"
-        )
-        lines["relative error"] = (
-            f"{metrics['emulation/relative_error']:.2%} of ‖W‖² = {metrics['teacher/weight_energy']:.4g}"
         )
     if outcome.wandb:
         lines["W&B"] = outcome.wandb

@@ -21,7 +21,7 @@ from airfc_lightning.seeding import derive_seed
 from airfc_lightning.training.checkpoints import RunCheckpoints, SaveEachEpoch
 from airfc_lightning.training.recipe import Recipe
 
-_OURS = {
+_OURS: dict[str, Any] = {
     "logger": False,
     "enable_checkpointing": False,
     "enable_model_summary": False,

@@ -172,8 +172,8 @@ def _download(source: Source, root: Path, mirror: str | None) -> None:
                 try:
                     return _fetch(source, address, target)
                 except (OSError, HTTPException, RuntimeError, ValueError) as error:
-                    damaged = isinstance(error, InputError)
-                    cause = f"{address}: {'incomplete or wrong files' if damaged else first_line(error)}"
+                    reason = "damaged files" if isinstance(error, InputError) else first_line(error)
+                    cause = f"{address}: {reason}"
     except OSError as error:
         cause = first_line(error)
     raise InputError(

@@ -75,7 +75,7 @@ class _Moments:
 def calibrate(
     model: nn.Module, layers: Mapping[str, tuple[nn.Module, ConvertedLayer]], batches: Sequence[Any]
 ) -> None:
-    """Fill in each converted layer's statistics from the digital layer that is still in ``model``."""
+    """Fill in each converted layer's statistics from its digital layer in ``model``."""
     converted = dict(layers.values())
     inputs = {layer: _Moments() for layer in converted}
     gradients = {layer: _Moments() for layer in converted}

@@ -120,7 +120,7 @@ def select_layers(model: nn.Module, layers: Selector, exclude: Selector) -> list
 def convert_by_plan(
     model: nn.Module, plans: Mapping[str, LinkPlan], batches: Sequence[Any], solves: bool = True
 ) -> nn.Module:
-    """A copy of ``model`` with each named layer calibrated, replaced, and unless told not, solved."""
+    """A copy of ``model`` with each named layer calibrated, replaced and, if asked, solved."""
     require(bool(batches), "calibration is empty. Give a few batches of training data.")
     with torch.inference_mode(False):
         model = copy.deepcopy(model)

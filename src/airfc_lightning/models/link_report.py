@@ -8,7 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from airfc_lightning.errors import require
-from airfc_lightning.models.calibration import Batches, each_batch, inputs_of, observing, run
+from airfc_lightning.models.calibration import (
+    Batches,
+    Observer,
+    each_batch,
+    inputs_of,
+    observing,
+    run,
+)
 from airfc_lightning.models.converted import ConvertedLayer
 from airfc_lightning.physical.power import energy
 from airfc_lightning.units import to_db
@@ -80,10 +87,10 @@ def _measure(total: Counter[str], layer: nn.Module, inputs: Tensor, _: Tensor) -
     symbols = layer.view.symbols(inputs)
     uses = symbols.shape[:-1].numel()
     radiated: list[float] = []
-    meters = {
+    meters: dict[nn.Module, Observer] = {
         link.power: lambda _, __, sent: radiated.append(float(energy(sent))) for link in layer.links
     }
-    with observing(layer, dict(meters)):
+    with observing(layer, meters):
         signal = layer.transmit(symbols, noiseless=True)
     digital = symbols @ layer.digital_matrix().mT
     noise = sum(

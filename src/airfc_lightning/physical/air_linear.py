@@ -152,5 +152,5 @@ class Penalty:
 
 
 def _initial_scale(matrix: Tensor) -> float:
-    """What to divide by for rows of unit energy, where an optimiser's steps have their usual size."""
+    """The divisor that gives rows of unit energy, which suits an optimiser's usual steps."""
     return float(energy(matrix) / len(matrix)) ** 0.5 or 1.0

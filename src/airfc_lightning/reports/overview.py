@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from airfc_lightning.physical.media import SimulatedMedium
-from airfc_lightning.reports.style import COLOURS, picture, use_log_scale
+from airfc_lightning.reports.style import COLOURS, add_title, picture, use_log_scale
 from airfc_lightning.solvers.problem import History
 
 MAX_HISTORIES = 32
@@ -47,7 +47,7 @@ def draw_overview(
     """Draw the solver's convergence if there is any, else the learning curve; then the link."""
     panels = 1 + (link is not None) + bool(link and link.surfaces)
     with picture(path, size=(max(3.7 * panels, 5.5), 3.3)) as figure:
-        figure.suptitle(title, wrap=True)
+        add_title(figure, title)
         axes = figure.subplots(1, panels, squeeze=False)[0]
         if histories:
             _draw_convergence(axes[0], histories)

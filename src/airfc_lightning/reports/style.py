@@ -1,6 +1,7 @@
 """The look of every picture, and how pictures are saved."""
 
 import io
+import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,6 +9,8 @@ from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from airfc_lightning.files.atomic import write_atomically
 
@@ -16,12 +19,12 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 MARKERS = "os^Dv<P>"
 
 _STYLE: Any = {
-    "axes.prop_cycle": matplotlib.cycler(color=COLOURS),
+    "axes.prop_cycle": cycler(color=COLOURS),
     "axes.grid": True,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.titlesize": 10,
-    "figure.titlesize": 11,
+    "figure.titlesize": 10,
     "font.size": 9,
     "grid.alpha": 0.25,
     "legend.fontsize": 8,
@@ -59,10 +62,14 @@ def picture(*paths: Path, size: tuple[float, float], dpi: int = 120) -> Iterator
             write_atomically(path, content.getvalue())
 
 
+def add_title(figure: Figure, *lines: str) -> None:
+    """A title that fits the figure's width. Matplotlib's own wrapping would parse dollar signs."""
+    width = int(figure.get_figwidth() * 13)
+    figure.suptitle("\n".join(textwrap.fill(line, width) for line in lines))
+
+
 def use_log_scale(axes: Any) -> None:
     """A logarithmic y axis with plain numbers on it."""
-    from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
-
     axes.set_yscale("log")
     low, high = axes.get_ylim()
     if high < 300 * low:

@@ -126,7 +126,9 @@ class WandbMirror:
         if link is not None and link.surfaces:
             phases = np.angle(np.concatenate(link.surfaces), deg=True)
             charts["link/phases"] = _chart(wandb.plot.scatter, "element", "phase (degrees)", phases)
-        self.run.log(metrics | charts)
+        # The curves hold the validation figures already.
+        results = {name: value for name, value in metrics.items() if not name.startswith("val/")}
+        self.run.log(results | charts)
 
     def log_picture(self, path: Path) -> None:
         """Send a PNG under its own name."""

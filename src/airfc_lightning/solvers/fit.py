@@ -210,6 +210,6 @@ def _starts_for_each(start: Tensor | None, count: int, like: Tensor) -> list[Ten
     require(
         not start.is_complex()
         and start.shape in (like.shape, (1, *like.shape), (count, *like.shape)),
-        f"start must be a real Solution.setting of shape {[count, *like.shape]} or {list(like.shape)}.",
+        f"start must be a real Solution.setting of shape {[count, *like.shape]}.",
     )
     return list(start.expand(count, *like.shape))

@@ -81,7 +81,7 @@ class RunCheckpoints(CheckpointIO):
 
 
 class SaveEachEpoch(CheckpointCallback):
-    """Saves after every epoch. Lightning runs callbacks of this kind after the module's own hook."""
+    """Saves after every epoch. Lightning runs this kind of callback after the module's hook."""
 
     def __init__(self, path: Path) -> None:
         self.path = path

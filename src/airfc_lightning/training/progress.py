@@ -8,7 +8,7 @@ from airfc_lightning.progress import progress_bar
 
 
 class Progress(Callback):
-    """Lightning's own bars print a line an epoch and redraw at every step; this one does neither."""
+    """Unlike Lightning's bars, it neither starts again each epoch nor redraws at each step."""
 
     def __init__(self, label: str) -> None:
         self.label = label

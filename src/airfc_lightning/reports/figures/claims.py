@@ -11,7 +11,7 @@ Record = dict[str, Any]
 
 
 def judge_claims(name: int | str, figure: FigureData) -> list[Record]:
-    """Each claim with its verdict under the first reading, and under every other in ``readings``."""
+    """Each claim with its verdict under the first reading, and the others in ``readings``."""
     records = []
     for claim in figure.spec.claims:
         first, *others = figure.readings

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from matplotlib.axes import Axes
 
 from airfc_lightning.reports.curves import Curve, draw_curve, lay_out_axis
 from airfc_lightning.reports.figures.data import FigureData
-from airfc_lightning.reports.style import AXIS_LABELS, picture, use_log_scale
+from airfc_lightning.reports.style import AXIS_LABELS, add_title, picture, use_log_scale
 
 COLUMNS = 3
 
@@ -29,7 +30,7 @@ def draw_figure(paths: Sequence[Path], title: str, note: str, parts: Sequence[Fi
                 axes.set_title(part.spec.title if len(parts) > 1 else part.readings[reading].label)
         for axes in grid[len(panels) :]:
             axes.remove()
-        legend = {}
+        legend: dict[str, Any] = {}
         for axes in grid[: len(panels)]:
             handles, names = axes.get_legend_handles_labels()
             legend |= dict(zip(names, handles, strict=True))
@@ -37,9 +38,12 @@ def draw_figure(paths: Sequence[Path], title: str, note: str, parts: Sequence[Fi
             legend, key=lambda name: labels.index(name) if name in labels else len(labels)
         )
         figure.legend(
-            [legend[name] for name in order], order, loc="outside lower center", ncols=columns + 1
+            handles=[legend[name] for name in order],
+            labels=order,
+            loc="outside lower center",
+            ncols=columns + 1,
         )
-        figure.suptitle(f"{title}\n{note}", fontsize=9, wrap=True)
+        add_title(figure, title, note)
 
 
 def _draw_panel(axes: Axes, part: FigureData, reading: str, y: str, labels: list[str]) -> None:
