@@ -80,8 +80,10 @@ class Trap:
 
 def wandb_runs(folder):
     """What W&B's client wrote offline below ``folder``, in order of path."""
+    import wandb
     from wandb.proto.wandb_internal_pb2 import Record
 
+    wandb.teardown()  # Its service may still be flushing the last run.
     runs = []
     for path in sorted(Path(folder).glob("**/offline-run-*/*.wandb")):
         run = {"history": []}

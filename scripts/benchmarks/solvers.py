@@ -140,7 +140,9 @@ def compare_sizes(weight: Tensor, seeds: range) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("weight", type=Path)
-    parser.add_argument("--key", help="network.middle.weight for a checkpoint of mode=digital")
+    parser.add_argument(
+        "--key", help="state_dict.network.middle.weight for a checkpoint of mode=digital"
+    )
     parser.add_argument("--channels", type=int, default=10)
     parser.add_argument("--plot", type=Path, default=Path("solvers.png"))
     options = parser.parse_args()

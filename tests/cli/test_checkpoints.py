@@ -77,6 +77,14 @@ def test_eval_refuses_what_training_fixed(train, refusal):
         assert "last.ckpt" in refusal("evaluate", "checkpoint=run/checkpoints/last.ckpt", change)
 
 
+def test_eval_never_overwrites_the_run(train, refusal):
+    metrics = train("run")
+    assert "lost" in refusal(
+        "evaluate", "checkpoint=run/checkpoints/last.ckpt", "link.noise_db=60", "hydra.run.dir=run"
+    )
+    assert read_metrics(Path("run/metrics.json"))["test/loss"] == metrics["test/loss"]
+
+
 def test_bad_checkpoints_are_refused_and_run_no_code(train, refusal):
     train("run")
     good = checkpoint("run")
@@ -130,3 +138,15 @@ def test_newer_metrics_and_solutions_are_refused():
         read_metrics(Path("metrics.json"))
     with pytest.raises(InputError, match="Upgrade"):
         FileChannel("link.npz")
+
+
+def test_a_version_1_config_still_runs(command):
+    command(
+        "train",
+        "--config-dir",
+        FIXTURES / "run_v1",
+        "--config-name",
+        "config",
+        "hydra.run.dir=again",
+    )
+    assert read_metrics(Path("again/metrics.json"))["test/samples"] == 6 * 32

@@ -70,7 +70,7 @@ def test_the_activations_objective_holds_the_power_on_the_given_samples(command)
         ("output=out.txt", ".npz or .mat"),
         ("output=out.npz realisations=3", "realisations=3"),
         ("output=out.npz link.N_tx=7", "link.N_tx=7"),
-        ("output=out.npz medium=cascade", "medium=cascade"),
+        ("output=out.npz medium=cascade ris.L=2", "medium=cascade"),
         ("output=out.npz solver.objective=task", "activations=FILE"),
         ("", "output is missing"),
     ],

@@ -15,7 +15,7 @@ SMALL_CNN = """
 from torch import nn
 
 def network(channels: int = 1, classes: int = 10):
-    features = [nn.Conv2d(channels, 4, 7, 7), nn.ReLU(), nn.Flatten(), nn.Dropout(0.1)]
+    features = [nn.Conv2d(channels, 4, 7, 7), nn.Tanh(), nn.Flatten(), nn.Dropout(0.1)]
     return nn.Sequential(*features, nn.Linear(64, classes))
 """
 
@@ -87,6 +87,8 @@ def test_a_seed_fixes_everything_and_power_leaves_the_channel_alone(train):
         "trainer.precision=64-true mode=distributed",
         "trainer.precision=64-true mode=emulation solver=joint solver.objective=task",
         "trainer.precision=bf16-mixed",
+        "trainer.precision=16-mixed mode=distributed",
+        "trainer.precision=bf16-mixed mode=emulation solver=joint",
         "data.batch_size=1",
     ],
 )
@@ -176,7 +178,7 @@ def test_a_users_network_and_images_go_over_the_air(train, evaluate):
                 f"images/{name}/{number}.png"
             )
     own = ["network._target_=small_cnn.network", "+network.channels=3", "+network.classes=2"]
-    own += ["data.batch_size=8", "optimizer.lr=0.02"]
+    own += ["data.batch_size=8"]
     own += [
         "data=image_folder",
         "data.root=images",
@@ -184,6 +186,8 @@ def test_a_users_network_and_images_go_over_the_air(train, evaluate):
         "solver=joint",
         "solver.max_iterations=3",
     ]
+    train("teacher", "mode=digital", "optimizer.lr=0.02", *own)
+    own += ["teacher=teacher/checkpoints/last.ckpt", "optimizer.lr=1e-4"]
     for mode in ("emulation", "centralized"):
         metrics = train(mode, f"mode={mode}", "link.P_max_db=30", *own)
         assert metrics["teacher/accuracy"] == 1 and metrics["test/accuracy"] > 0.9

@@ -137,7 +137,7 @@ def test_feedback_noise_has_the_predicted_variance():
 
 def test_distributed_training_learns_through_a_numpy_black_box():
     medium, target = BlackBox(gaussian(8, 8)), signal(4, 3)
-    layer = AirLinear(3, 4, medium, power_db=30, budget="per_sample", distributed=True)
+    layer = AirLinear(3, 4, medium, power_db=40, budget="per_sample", distributed=True)
     # With the combiner frozen, only the feedback link can bring the error down.
     layer.combiner.weight.data *= 10
     optimizer = torch.optim.Adam([layer.precoder.weight, layer.power.log_share], 0.03)

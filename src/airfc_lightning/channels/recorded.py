@@ -25,6 +25,7 @@ class ArrayChannel(Channel):
         h1: ``[S, M, n_tx]``; S may be absent, or last.
         h2: ``[S, n_rx, M]``.
         hd: the direct path ``[S, n_rx, n_tx]``, if there is one.
+        surfaces: how many surfaces the M elements belong to; it changes only pictures.
         realisation_axis: where S is, if the shapes fit both ways.
         skip_dead: drop realisations that are all zero or not finite, rather than refuse them.
         gain_db: scales the power of H.
@@ -39,6 +40,7 @@ class ArrayChannel(Channel):
         h2: ArrayLike,
         hd: ArrayLike | None = None,
         *,
+        surfaces: int = 1,
         index: int = 0,
         realisation_axis: Literal["first", "last"] | None = None,
         skip_dead: bool = False,
@@ -49,7 +51,7 @@ class ArrayChannel(Channel):
         given = {"H1": h1, "H2": h2} | ({} if hd is None else {"Hd": hd})
         arrays = arrange({name: np.asarray(a) for name, a in given.items()}, realisation_axis)
         count, elements, n_tx = arrays["H1"].shape
-        super().__init__(n_tx, arrays["H2"].shape[1], elements, seed=seed)
+        super().__init__(n_tx, arrays["H2"].shape[1], elements, surfaces, seed)
         require(
             0 <= index < count,
             f"channel.index={index}, but the realisations are numbered 0 to {count - 1}.",
@@ -60,6 +62,10 @@ class ArrayChannel(Channel):
         self._arrays, self._gain = arrays, from_db(gain_db) ** 0.5
 
     def draw(self, route: Route, index: int, generator: torch.Generator) -> Realisation:
+        require(
+            len(route) <= 1,
+            "A recorded channel has one reflection, so medium=cascade cannot use it.",
+        )
         number = self.kept[index % len(self.kept)]
         found = {
             name: torch.from_numpy(np.array(array[number], dtype=np.complex128, order="C"))
@@ -85,6 +91,7 @@ class FileChannel(ArrayChannel):
         h1_key: str = "H1",
         h2_key: str = "H2",
         hd_key: str | None = "Hd",
+        surfaces: int = 1,
         index: int = 0,
         realisation_axis: Literal["first", "last"] | None = None,
         skip_dead: bool = False,
@@ -104,6 +111,7 @@ class FileChannel(ArrayChannel):
                 h1,
                 h2,
                 hd,
+                surfaces=surfaces,
                 index=index,
                 realisation_axis=realisation_axis,
                 skip_dead=skip_dead,

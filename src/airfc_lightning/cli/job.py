@@ -28,6 +28,7 @@ from airfc_lightning.cli.teacher import load_teacher
 from airfc_lightning.cli.trainers import build_test_trainer, is_parallel, set_threads
 from airfc_lightning.cli.workers import exit_with_parent
 from airfc_lightning.data.module import ImageData
+from airfc_lightning.errors import require
 from airfc_lightning.models.link_report import LinkReport, link_report
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.reports.overview import LinkView, draw_overview
@@ -71,6 +72,11 @@ class Job:
     def run(self) -> Outcome:
         """Do the job and write its files."""
         settings, folder = self.settings, self.folder
+        require(
+            not settings.checkpoint
+            or Path(settings.checkpoint).resolve() != folder.checkpoint.resolve(),
+            "hydra.run.dir is the folder of the saved run, whose results would be lost. Change it.",
+        )
         quieten()
         set_threads(settings)
         data, files = build_data(settings), checkpoints_of(settings, folder)

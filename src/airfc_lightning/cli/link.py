@@ -2,7 +2,6 @@
 
 import logging
 
-from airfc_lightning.channels.recorded import ArrayChannel
 from airfc_lightning.channels.source import Channel
 from airfc_lightning.cli.plugins import build, locate
 from airfc_lightning.cli.schema import LinkSettings
@@ -26,15 +25,7 @@ def build_medium(
     if not (isinstance(kind, type) and issubclass(kind, SimulatedMedium)):
         return build("medium", settings.medium, Medium, **sizes)
 
-    channel = build("channel", settings.channel, Channel, elements=ris.M, surfaces=ris.L, **sizes)
-    for key, asked, found in (("N_tx", link.N_tx, channel.n_tx), ("N_rx", link.N_rx, channel.n_rx)):
-        require(
-            asked in (None, found), f"link.{key}={asked}, but the channel has {found}. Remove it."
-        )
-    require(
-        len(channel.surface_sizes) == ris.L,
-        f"ris.L={ris.L}, but this channel sets the surfaces itself. Remove it.",
-    )
+    channel = _build_channel(settings, sizes)
     surface = build("ris", ris, Surface)
     surface.tunable = not distributed if ris.tunable is None else ris.tunable
     impairments = []
@@ -46,10 +37,6 @@ def build_medium(
         )
         impairments.append(impairment)
     medium = build("medium", settings.medium, SimulatedMedium, channel, surface, impairments)
-    require(
-        not isinstance(channel, ArrayChannel) or medium.plan_route(2) != ((0,), (1,)),
-        "A channel file holds one reflection, too few for medium=cascade. Use medium=parallel.",
-    )
     if channel.recorded and medium.route and not surface.tunable:
         logger.warning(
             "A channel file has no geometry, so the fixed surface has all phases at zero."
@@ -60,3 +47,16 @@ def build_medium(
 def build_solver(settings: LinkSettings) -> Solver:
     """The solver."""
     return build("solver", settings.solver, Solver)
+
+
+def _build_channel(settings: LinkSettings, sizes: dict[str, int]) -> Channel:
+    link, ris = settings.link, settings.ris
+    elements = {} if ris.M is None else {"elements": ris.M}
+    channel = build("channel", settings.channel, Channel, surfaces=ris.L, **elements, **sizes)
+    for key, asked, found in (("N_tx", link.N_tx, channel.n_tx), ("N_rx", link.N_rx, channel.n_rx)):
+        require(
+            asked in (None, found), f"link.{key}={asked}, but the channel has {found}. Remove it."
+        )
+    if ris.M not in (None, found := sum(channel.surface_sizes)):
+        logger.warning("ris.M=%s is not used: the channel has %s elements.", ris.M, found)
+    return channel

@@ -109,7 +109,7 @@ def _estimated_seconds(run: RunSettings) -> float:
         return tests * TEST_STEP_S + math.ceil(tests / (run.channel.coherence or tests)) * per_solve
     steps = len(images.train) / run.data.batch_size
     steps = steps * limit if isinstance(limit, float) else min(steps, limit or steps)
-    size = (FIXED_COST_ELEMENTS + run.ris.M) / (FIXED_COST_ELEMENTS + 100)
+    size = (FIXED_COST_ELEMENTS + (run.ris.M or 0)) / (FIXED_COST_ELEMENTS + 100)
     return tests * TEST_STEP_S + run.trainer.max_epochs * steps * STACKED_STEP_S * size
 
 

@@ -71,7 +71,7 @@ class Plugin(Section):
 
 class SurfaceSection(Plugin):
     L: Count
-    M: Annotated[Count, Field(le=MAX_ELEMENTS)]
+    M: Annotated[Count, Field(le=MAX_ELEMENTS)] | None
     tunable: StrictBool | None = None
 
 
@@ -159,7 +159,7 @@ class LinkSettings(Section):
     @model_validator(mode="after")
     def _every_surface_has_an_element(self) -> Self:
         require(
-            self.ris.L <= self.ris.M,
+            self.ris.M is None or self.ris.L <= self.ris.M,
             f"ris.L={self.ris.L} is more than ris.M={self.ris.M}, the elements of all surfaces "
             "together. Lower ris.L or raise ris.M.",
         )

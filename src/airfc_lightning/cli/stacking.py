@@ -43,7 +43,7 @@ def plan_stacks(jobs: Sequence[Job], workers: int, max_stack: int) -> list[list[
     stacks = []
     for group in groups.values():
         # Neighbours in M waste the least on padding.
-        group.sort(key=lambda job: (job.settings.ris.M, job.settings.seed))
+        group.sort(key=lambda job: (job.settings.ris.M or 0, job.settings.seed))
         count = math.ceil(len(group) / size)
         stacks += [
             group[len(group) * n // count : len(group) * (n + 1) // count] for n in range(count)
@@ -102,4 +102,4 @@ def _graph_key(job: Job) -> str | None:
 
 def _cost(stack: Sequence[Job]) -> float:
     last = stack[-1].settings
-    return len(stack) * last.trainer.max_epochs * (FIXED_COST_ELEMENTS + last.ris.M)
+    return len(stack) * last.trainer.max_epochs * (FIXED_COST_ELEMENTS + (last.ris.M or 0))

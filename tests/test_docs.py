@@ -1,0 +1,87 @@
+"""The manual's code runs, and its references are complete."""
+
+import json
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+import yaml
+from support import QUICK, ROOT
+
+import airfc_lightning
+from airfc_lightning.cli import schema
+from airfc_lightning.cli.app import compose, conf_folder, plain
+from airfc_lightning.cli.saved import flatten
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def text_of(name):
+    return (ROOT / name).read_text(encoding="utf-8")
+
+
+def blocks(text, language):
+    return re.findall(rf"```{language}\n(.*?)```", text, re.S)
+
+
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/api.md", "docs/convert.md", "docs/own-channels.md"]
+)
+def test_python_blocks_run_in_order(page, capsys):
+    namespace = {}
+    for block in blocks(text_of(page), "python"):
+        exec(block, namespace)
+    printed = capsys.readouterr().out
+    assert re.search(r"\d", printed) and "nan" not in printed
+
+
+def test_the_how_to_for_own_parts_runs_as_printed(command):
+    text = text_of("docs/own-parts.md")
+    for name, code in zip(
+        re.findall(r"Save this as `(.+?)`", text), blocks(text, "python"), strict=True
+    ):
+        Path(name).write_text(code)
+    lines = [line for block in blocks(text, "sh") for line in block.splitlines()]
+    assert len(lines) == 4
+    for line in lines:
+        command(
+            "train",
+            *shlex.split(line)[1:],
+            *QUICK,
+            "trainer.limit_train_batches=60",
+            "hydra.run.dir=run",
+        )
+        assert json.loads(Path("run/metrics.json").read_text())["test/accuracy"] > 0.4
+
+
+def test_the_reference_lists_exactly_the_config_keys():
+    cells = re.findall(r"^\| (`.+?) \|", text_of("docs/configuration.md"), re.M)
+    documented = {key for cell in cells for key in re.findall(r"`(.+?)`", cell)}
+    keys = {"figures", "workers", "budget.seeds", "weight_energy"}
+    keys |= set(flatten(plain(compose("eval", ["checkpoint=x"]))))
+    keys |= set(flatten(plain(compose("solve", ["weight=x", "output=y"]))))
+    for group in ("data", "ris", "channel", "solver", "logger"):
+        for path in (conf_folder() / group).glob("*.yaml"):
+            config = yaml.safe_load(text := path.read_text(encoding="utf-8"))
+            config.pop("defaults", None)
+            keys |= set(flatten(config, "" if "_global_" in text else f"{group}."))
+    assert documented == {key for key in keys if not re.match(r"impairments\..*_target_", key)}
+    for model in (schema.RunSettings, schema.SolveSettings):
+        for name, field in model.model_fields.items():
+            inner = getattr(field.annotation, "model_fields", {})
+            declared = {f"{name}.{own.alias or key}" for key, own in inner.items()} or {name}
+            assert declared - {"impairments"} <= documented
+
+
+def test_the_api_page_lists_exactly_the_public_names():
+    cells = re.findall(r"^\| (`.+?) \|", text_of("docs/api.md"), re.M)
+    assert {name for cell in cells for name in re.findall(r"`(.+?)`", cell)} == set(
+        airfc_lightning.__all__
+    )
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https:)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
