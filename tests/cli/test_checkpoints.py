@@ -96,6 +96,10 @@ def test_bad_checkpoints_are_refused_and_run_no_code(train, refusal):
     for name in ("truncated", "foreign", "pickled", "newer", "partial", "absent"):
         assert f"{name}.ckpt" in refusal("evaluate", f"checkpoint={name}.ckpt")
         assert f"{name}.ckpt" in refusal("train", *QUICK, "mode=emulation", f"teacher={name}.ckpt")
+    planted = {"callbacks": "${oc.create:{_target_:os.mkdir,path:sprung}}"}
+    config = good["config"] | {"trainer": good["config"]["trainer"] | planted}
+    torch.save(good | {"config": config}, "planted.ckpt")
+    assert "planted.ckpt" in refusal("train", "resume=planted.ckpt", "trainer.max_epochs=2")
     good["config"]["ris"] |= {"_target_": "os.mkdir", "path": "sprung"}
     torch.save(good, "targeted.ckpt")
     assert "os.mkdir" in refusal("evaluate", "checkpoint=targeted.ckpt")

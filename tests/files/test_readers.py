@@ -74,6 +74,9 @@ def test_csv_as_people_save_it(text, encoding):
         ("1,,2\n3,4,5\n", "not a number"),
         ("nan,nan\n1,2\n", "NaN"),
         ("a,b\n", "no row"),
+        ("1,(2.5)\n3,4\n", "not a number"),
+        ("#DIV/0!,2\n3,4\n", "line 1"),
+        ("a,b,c\n1.5,2,\n3,4,\n", "header"),
     ],
 )
 def test_doubtful_csv_is_refused(text, cause):

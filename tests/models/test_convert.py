@@ -40,9 +40,10 @@ def converted_names(model):
 
 
 def assert_ideal_link_changes_nothing(layer, inputs, antennas, **options):
-    air = convert(layer, channel(*antennas), inputs, noise_db=-math.inf, **options).eval()
+    air = convert(layer, channel(*antennas), inputs, noise_db=-math.inf, **options)
     unseen = torch.randn_like(inputs)
-    close(air(unseen), layer(unseen), 1e-4)
+    for training in (True, False):
+        close(air.train(training)(unseen), layer(unseen), 1e-4)
 
 
 @given(

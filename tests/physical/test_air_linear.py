@@ -34,7 +34,7 @@ def layer_of(surface=None, kind=ParallelMedium, **options):
 
 
 def sent_by(layer, inputs):
-    return layer.power(layer.precoder(inputs)).detach()
+    return layer.power(layer.precoder(inputs))[0].detach()
 
 
 class BlackBox(Medium):

@@ -39,6 +39,10 @@ class RunFolder:
         return self.path / "overview.png"
 
     @property
+    def layers(self) -> Path:
+        return self.path / "layers.csv"
+
+    @property
     def error(self) -> Path:
         return self.path / "error.txt"
 
@@ -66,7 +70,7 @@ class RunFolder:
 
     def claim(self, settings: RunSettings) -> None:
         """Make this the folder of a run: no result of another may stand beside its config."""
-        for stale in (self.metrics, self.error, self.overview):
+        for stale in (self.metrics, self.error, self.overview, self.layers):
             stale.unlink(missing_ok=True)
         if self.owner != fingerprint(settings):
             self.curves.unlink(missing_ok=True)

@@ -2,15 +2,12 @@
 
 from pathlib import Path
 
-import torch
-
 from airfc_lightning.cli.fitting import load_weights
 from airfc_lightning.cli.schema import RunSettings, parse
 from airfc_lightning.physical.air_linear import AirLinear
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.training.checkpoints import read_checkpoint
 from airfc_lightning.training.classifier import Classifier
-from airfc_lightning.units import from_db
 
 
 def restore_trained(settings: RunSettings, classifier: Classifier, path: Path) -> None:
@@ -40,10 +37,10 @@ def restore_trained(settings: RunSettings, classifier: Classifier, path: Path) -
             if not module.tunable:
                 state[f"{name}.setting"] = module.setting
     load_weights(classifier, state, path)
-    with torch.no_grad():
-        for module in classifier.modules():
-            if isinstance(module, AirLinear):
-                module.receive_gain.mul_(from_db(_level_db(trained) - _level_db(settings)) ** 0.5)
+    power_change_db = settings.link.P_max_db - trained.link.P_max_db
+    for module in classifier.modules():
+        if isinstance(module, AirLinear):
+            module.follow_levels(power_change_db, _gain_db(settings) - _gain_db(trained))
 
 
 def _world(settings: RunSettings) -> tuple[object, ...]:
@@ -57,5 +54,5 @@ def _world(settings: RunSettings) -> tuple[object, ...]:
     )
 
 
-def _level_db(settings: RunSettings) -> float:
-    return settings.link.P_max_db + float(settings.channel.options.get("gain_db", 0))
+def _gain_db(settings: RunSettings) -> float:
+    return float(settings.channel.options.get("gain_db", 0))

@@ -32,7 +32,9 @@ _FREE_ON_RESUME = (
     "optimizer.schedule",
     "optimizer.decay_epochs",
 )
-_FIXED_BY_TRAINING = ("mode", "network.", "link.budget", "link.whiten", "link.N_")
+_FRESH_IN_TEST = ("trainer.", "logger.", "threads")
+_FIXED_IN_EMULATION = ("mode", "network.")
+_FIXED_BY_TRAINING = (*_FIXED_IN_EMULATION, "link.budget", "link.whiten", "link.N_")
 
 
 def settings_of(config: DictConfig, overrides: Sequence[str]) -> RunSettings:
@@ -43,41 +45,42 @@ def settings_of(config: DictConfig, overrides: Sequence[str]) -> RunSettings:
         return parse(RunSettings, given)
     from airfc_lightning.training.checkpoints import read_checkpoint
 
-    path = Path(source).expanduser()
-    is_test = bool(given.get("checkpoint"))
-    saved = flatten(parse(RunSettings, read_checkpoint(path).get("config")).model_dump())
+    path, is_test = Path(source).expanduser(), bool(given.get("checkpoint"))
+    saved = flatten(parse(RunSettings, read_checkpoint(path)["config"]).model_dump())
     inherited = saved | {"resume": None, "checkpoint": None}
     if is_test:
         # How the run was trained and logged says nothing about how to test it now.
-        fresh = ("trainer.", "logger.", "threads")
-        inherited = {
-            k: v
-            for k, v in inherited.items()
-            if not k.startswith(fresh) or k == "trainer.precision"
-        }
-        inherited = {k: v for k, v in flatten(given).items() if k.startswith(fresh)} | inherited
+        inherited = {k: v for k, v in inherited.items() if not k.startswith(_FRESH_IN_TEST)}
+        inherited |= {k: v for k, v in flatten(given).items() if k.startswith(_FRESH_IN_TEST)}
+        inherited["trainer.precision"] = saved["trainer.precision"]
     settings = parse(RunSettings, unflatten(_overlay(inherited, flatten(given), overrides)))
+    _require_trusted(path, settings, given)
+    _require_unchanged(path, settings, saved, is_test)
+    return settings
 
+
+def _require_trusted(path: Path, settings: RunSettings, given: dict[str, Any]) -> None:
+    """A checkpoint may name our own classes; any other code must be named in the command."""
+    config = settings.model_dump()
+    # We save resolved configs. Hydra could resolve a planted interpolation into a target.
+    require("${" not in repr(config), f"{path} holds an interpolation, so it is not ours.")
     trusted = _SAFE_TARGETS | {target for _, target in targets_in(given)}
-    for key, target in targets_in(settings.model_dump()):
+    for key, target in targets_in(config):
         require(
             target in trusted,
             f"{path} would run the code {target}. If you trust it, add {key}={target}.",
         )
+
+
+def _require_unchanged(path: Path, settings: RunSettings, saved: Flat, is_test: bool) -> None:
+    fixed_in_test = _FIXED_IN_EMULATION if settings.mode == "emulation" else _FIXED_BY_TRAINING
     for key, value in flatten(settings.model_dump()).items():
-        if is_test:
-            is_fixed = key.startswith(
-                ("mode", "network.") if settings.mode == "emulation" else _FIXED_BY_TRAINING
-            )
-        else:
-            is_fixed = not key.startswith(_FREE_ON_RESUME)
-        is_same = value == saved.get(key) or (key, value) == ("data.name", "auto")
+        is_fixed = key.startswith(fixed_in_test) if is_test else not key.startswith(_FREE_ON_RESUME)
         require(
-            is_same or not is_fixed,
+            value == saved.get(key) or not is_fixed,
             f"{path} was trained with {key}={saved.get(key)}, which cannot become {value}. "
             "Leave that setting out.",
         )
-    return settings
 
 
 def flatten(config: dict[str, Any], prefix: str = "") -> Flat:

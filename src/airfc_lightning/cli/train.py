@@ -14,7 +14,7 @@ from airfc_lightning.errors import InputError
 from airfc_lightning.units import to_db
 
 if TYPE_CHECKING:
-    from airfc_lightning.cli.job import Outcome
+    from airfc_lightning.cli.testing import Outcome
 
 # Each line's name, the metric that it needs, and its text.
 _SUMMARY_LINES = {
@@ -58,8 +58,9 @@ def run_task(config: DictConfig) -> float | None:
         outcome = Job(
             settings, RunFolder(folder), _name(settings, overrides), shows_progress=True
         ).run()
-    if outcome.metrics:
-        _print_outcome(settings, outcome, folder)
+    if outcome is None:
+        return None
+    _print_outcome(settings, outcome, folder)
     return outcome.metrics.get("val/accuracy")
 
 

@@ -19,7 +19,9 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_NUMBER_LIKE = re.compile(r"[(\s]*[-+−]?[.,]?\d")
+# A spreadsheet's error, such as #DIV/0!, is a bad value and no comment.
+_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A|#)|sep=)")
+_NUMBER_LIKE = re.compile(r"[(\s]*[-+−]?[.,]?\d|#")
 
 Row = tuple[int, list[str]]
 
@@ -59,7 +61,7 @@ def _decode(content: bytes) -> str:
 
 def _split(text: str) -> list[Row]:
     """The non-empty rows with their line numbers, less trailing empty cells and comments."""
-    lines = ["" if line.lstrip().startswith(("#", "sep=")) else line for line in text.splitlines()]
+    lines = ["" if _COMMENT.match(line) else line for line in text.splitlines()]
     last = next((line for line in reversed(lines) if line.strip(" \t,;")), "").strip()
     unquoted = re.sub(r'"[^"]*"', "0", last)
     delimiter = next((mark for mark in ";\t|," if mark in unquoted), None)
@@ -104,6 +106,10 @@ def _strip_labels(path: Path, rows: list[Row]) -> list[Row]:
             f"{path}, line {line}: {','.join(first[:4])}… could be column numbers or weights. "
             "Delete the line if it is a header, or write its values as 0.0, 1.0…",
         )
+    require(
+        len(header) < 2 or len(header) <= len(rows[0][1]),
+        f"{path}, line {rows[0][0]}: fewer values than the header has names. Fill every column.",
+    )
     first_column = [cells[0] for _, cells in rows]
     if header[:1] == [""] or _is_header(first_column):
         return [(line, cells[1:]) for line, cells in rows if cells[1:]]
@@ -136,7 +142,9 @@ def _parse(cell: str) -> complex | None:
     text = cell.replace("−", "-").replace(",", ".").strip("() ").lower()
     text = re.sub(r"\s*([+-])\s*", r"\1", text).replace("+-", "-")
     text = re.sub(r"\s*\*?(?:im|i|j)$", "j", text)
+    # Brackets around a real number are an accountant's minus sign, not Python's complex.
+    is_doubtful = "_" in text or (cell.startswith("(") and not text.endswith("j"))
     try:
-        return None if "_" in text else complex(text)
+        return None if is_doubtful else complex(text)
     except ValueError:
         return None

@@ -7,9 +7,9 @@ from torch import Tensor, nn
 
 from airfc_lightning.models.tiling import Split, cut_matrix
 from airfc_lightning.models.views import Convertible, real_pairs, view_of
-from airfc_lightning.physical.air_linear import AirLinear
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.physical.power import Budget
+from airfc_lightning.physical.solved_link import SolvedLink
 from airfc_lightning.seeding import derive_seed
 from airfc_lightning.solvers.fit import fit
 from airfc_lightning.solvers.objectives import Objective, Weighting
@@ -33,7 +33,7 @@ class LinkPlan:
 
 
 class ConvertedLayer(nn.Module):
-    """Sends x − μ through one ``AirLinear`` a tile, and adds the tiles, Wμ and the bias.
+    """Sends x − μ through one link a tile, and adds the tiles, Wμ and the bias.
 
     It has no ``weight``: a parent that reads one directly fails, rather than staying digital.
     """
@@ -58,7 +58,7 @@ class ConvertedLayer(nn.Module):
 
         shared = plan.medium.copy()
         self.tiles = nn.ModuleList(
-            AirLinear(
+            SolvedLink(
                 self.inputs.block,
                 self.outputs.block,
                 shared if plan.share_surface else plan.medium.copy(),
@@ -80,9 +80,9 @@ class ConvertedLayer(nn.Module):
         self.train(layer.training)
 
     @property
-    def links(self) -> list[AirLinear]:
+    def links(self) -> list[SolvedLink]:
         """One link for each channel use that an input takes."""
-        return [tile for tile in self.tiles if isinstance(tile, AirLinear)]
+        return [tile for tile in self.tiles if isinstance(tile, SolvedLink)]
 
     def digital_matrix(self) -> Tensor:
         """The complex matrix of the layer that this one replaces."""

@@ -88,7 +88,8 @@ def _measure(total: Counter[str], layer: nn.Module, inputs: Tensor, _: Tensor) -
     uses = symbols.shape[:-1].numel()
     radiated: list[float] = []
     meters: dict[nn.Module, Observer] = {
-        link.power: lambda _, __, sent: radiated.append(float(energy(sent))) for link in layer.links
+        link.power: lambda _, __, sent: radiated.append(float(energy(sent[0])))
+        for link in layer.links
     }
     with observing(layer, meters):
         signal = layer.transmit(symbols, noiseless=True)

@@ -10,9 +10,10 @@ from airfc_lightning.layers.linear import ComplexLinear
 from airfc_lightning.physical.feedback import send_with_feedback
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.physical.noise import Noise
-from airfc_lightning.physical.power import Budget, PowerNormalisation, energy
+from airfc_lightning.physical.power import Budget, PowerNormalisation
 from airfc_lightning.physical.whitening import ReceiveWhitening
 from airfc_lightning.seeding import stream
+from airfc_lightning.units import from_db
 
 # Only sets the scale at which the combiner starts; any batch size trains.
 NOMINAL_BATCH = 32
@@ -65,7 +66,10 @@ class AirLinear(nn.Module):
         self.whitening = ReceiveWhitening(medium.n_rx) if whiten else None
         self.combiner = ComplexLinear(medium.n_rx, n_out, bias, stream(seed, "combiner"))
         # A fixed gain brings the antennas to unit power, so training does not depend on units.
-        heard = self.signal_power() + float(self.noise.amplitude) ** 2
+        uses = NOMINAL_BATCH if budget == "per_batch" else 1
+        heard = (
+            float(self.power.max_power) / uses * medium.sound() + float(self.noise.amplitude) ** 2
+        )
         require(
             math.isfinite(heard) and (heard == 0 or 1e-70 < heard < 1e70),
             f"The received power, {heard:.1e}, is beyond float32. Rescale with gain_db.",
@@ -76,7 +80,7 @@ class AirLinear(nn.Module):
         self, inputs: Tensor, noise: Tensor | None = None, feedback_noise: Tensor | None = None
     ) -> Tensor:
         """Send ``inputs``. The CN(0, 1) noise at either end can be handed in, as vmap needs."""
-        sent = self.power(self.precoder(inputs))
+        sent, transmit_gain = self.power(self.precoder(inputs))
         if not self.training:
             arrived = self.medium(sent).to(sent.dtype)
         elif self.distributed:
@@ -85,9 +89,10 @@ class AirLinear(nn.Module):
             arrived = send_with_feedback(self.medium, sent, allowed, self.noise.amplitude * unit)
         else:
             arrived = self.medium.predict(sent)
-        heard = self.noise(arrived, noise) * self.receive_gain
+        gain = self.antenna_gain(transmit_gain)
+        heard = self.noise(arrived, noise) * gain
         if self.whitening is not None:
-            heard = self.whitening(heard, (self.noise.amplitude * self.receive_gain).square())
+            heard = self.whitening(heard, (self.noise.amplitude * gain).square())
         return self.combiner(heard)
 
     def draw_noise(self, *leading: int) -> tuple[Tensor, ...]:
@@ -96,38 +101,22 @@ class AirLinear(nn.Module):
         feedback = [self.noise.draw(*leading, self.medium.n_tx)] if feeds_back else []
         return self.noise.draw(*leading, self.medium.n_rx), *feedback
 
-    def signal_power(self) -> float:
-        """The power on a receive antenna if the budget were radiated evenly in all directions."""
-        uses = NOMINAL_BATCH if self.power.budget == "per_batch" else 1
-        return float(self.power.max_power) / uses * self.medium.sound()
+    def antenna_gain(self, transmit_gain: Tensor | float) -> Tensor:
+        """What the receiver multiplies its antennas by."""
+        return self.receive_gain
 
-    def combiner_matrix(self) -> Tensor:
-        """F2 with the gain and the whitening folded in, complex ``[n_out, n_rx]``."""
-        matrix = self.combiner.matrix * self.receive_gain
-        return matrix if self.whitening is None else matrix @ self.whitening.matrix
+    def follow_levels(self, power_change_db: float, channel_change_db: float) -> None:
+        """Keep the signal's size after P or the channel's gain changed, as gain control would."""
+        self.receive_gain.mul_(from_db(-power_change_db - channel_change_db) ** 0.5)
 
     def precoder_matrix(self) -> Tensor:
         """F1, complex ``[n_tx, n_in]``. Under ``per_batch`` each batch is scaled once more."""
-        if self.power.budget != "per_sample":
-            return self.precoder.matrix
-        return self.precoder.matrix * self.power.gain(self.power.running_power)
+        return self.precoder.matrix * self.power.steady_gain()
 
-    @torch.no_grad()
-    def load_transceiver(self, precoder: Tensor, combiner: Tensor, radiated: float) -> None:
-        """Install a solved F1 and F2, of which F1 radiates ``radiated`` per channel use.
-
-        Under ``per_sample`` the link then radiates P, with the product F2 H F1 unchanged.
-        """
-        if self.power.budget == "per_sample":
-            max_power = float(self.power.max_power)
-            combiner = combiner * ((radiated or max_power) / max_power) ** 0.5
-            scale = _initial_scale(precoder)
-            precoder = precoder / scale
-            self.power.running_power.fill_((radiated or max_power) / scale**2)
-            self.power.log_share.zero_()
-        self.receive_gain.fill_(_initial_scale(combiner))
-        self.precoder.matrix.copy_(precoder)
-        self.combiner.matrix.copy_(combiner / _initial_scale(combiner))
+    def combiner_matrix(self) -> Tensor:
+        """F2 with the gain and the whitening folded in, complex ``[n_out, n_rx]``."""
+        matrix = self.combiner.matrix * self.antenna_gain(self.power.steady_gain())
+        return matrix if self.whitening is None else matrix @ self.whitening.matrix
 
 
 def penalty(
@@ -149,8 +138,3 @@ class Penalty:
 
     def __call__(self) -> Tensor | float:
         return sum(weight * part.excess() for weight, part in self._terms)
-
-
-def _initial_scale(matrix: Tensor) -> float:
-    """The divisor that gives rows of unit energy, which suits an optimiser's usual steps."""
-    return float(energy(matrix) / len(matrix)) ** 0.5 or 1.0

@@ -46,22 +46,27 @@ class PowerNormalisation(nn.Module):
         self.register_buffer("max_power", torch.tensor(checked_power(power_db)))
         self.register_buffer("running_power", torch.zeros(()))
 
-    def forward(self, signal: Tensor) -> Tensor:
-        if self.budget is None:
-            return signal
+    def forward(self, signal: Tensor) -> tuple[Tensor, Tensor | float]:
+        """What is radiated, and the gain that was applied to ``signal``."""
+        gain: Tensor | float
         if self.budget == "per_batch":
-            return signal * self.gain(energy(signal))
-        if not self.training:
-            return signal * self.gain(self.running_power)
-        power = energy(signal) / signal.shape[:-1].numel()
-        with torch.no_grad():
-            # The first batch replaces the initial zero instead of being averaged with it.
-            weight = torch.where(self.running_power > 0, self.momentum, 1.0)
-            self.running_power.add_(weight * (power - self.running_power))
-        return signal * self.gain(power)
+            gain = self._gain_for(energy(signal))
+        elif self.budget == "per_sample" and self.training:
+            power = energy(signal) / signal.shape[:-1].numel()
+            with torch.no_grad():
+                # The first batch replaces the initial zero instead of being averaged with it.
+                weight = torch.where(self.running_power > 0, self.momentum, 1.0)
+                self.running_power.add_(weight * (power - self.running_power))
+            gain = self._gain_for(power)
+        else:
+            gain = self.steady_gain()
+        return signal * gain, gain
 
-    def gain(self, measured: Tensor) -> Tensor:
-        """The factor that takes a signal of power ``measured`` to P_tx."""
+    def steady_gain(self) -> Tensor | float:
+        """The part of the gain in evaluation that does not depend on the batch."""
+        return self._gain_for(self.running_power) if self.budget == "per_sample" else 1.0
+
+    def _gain_for(self, measured: Tensor) -> Tensor:
         log_share = self.log_share if self.training else self.log_share.clamp(max=0)
         # Silence stays silence. An epsilon here would depend on the units.
         return (self.max_power * log_share.exp() / (measured + (measured == 0))).sqrt()

@@ -30,6 +30,7 @@ class PowerMeter(Callback):
         """The reading; nothing for a digital network."""
         return {"link/radiated_power": self.energy / self.uses} if self.uses else {}
 
-    def _measure(self, module: Any, inputs: Any, sent: Tensor) -> None:
+    def _measure(self, module: Any, inputs: Any, outputs: tuple[Tensor, Any]) -> None:
+        sent, _ = outputs
         self.energy += float(energy(sent))
         self.uses += sent.shape[:-1].numel()
