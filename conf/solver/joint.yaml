@@ -1,5 +1,5 @@
 _target_: airfc_lightning.JointSolver
 objective: weights
-tolerance: 1.0e-4
+tolerance: 2.0e-4
 max_iterations: 5000
 restarts: 1

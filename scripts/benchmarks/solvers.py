@@ -6,6 +6,7 @@ It needs the benchmarks extra. The rivals' step sizes are tuned first, on other 
 """
 
 import argparse
+import gc
 import time
 from pathlib import Path
 
@@ -145,12 +146,16 @@ def main() -> None:
     )
     parser.add_argument("--channels", type=int, default=10)
     parser.add_argument("--plot", type=Path, default=Path("solvers.png"))
+    parser.add_argument("--skip-restarts", action="store_true", help="leave out the slowest table")
     options = parser.parse_args()
     torch.set_num_threads(1)
     weight, seeds = read_weight(options.weight, options.key), range(options.channels)
+    solve(weight, RicianChannel(*weight.shape[::-1]))
+    gc.freeze()  # A full collection over the libraries' objects takes longer than a whole solve.
     compare_methods(weight, seeds, options.plot)
     compare_sizes(weight, seeds)
-    compare_with_restarts(weight, seeds)
+    if not options.skip_restarts:
+        compare_with_restarts(weight, seeds)
 
 
 if __name__ == "__main__":

@@ -1,12 +1,14 @@
 """Each closed form against a generic optimiser."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 import torch
 from scipy.optimize import minimize
 from support import close, gaussian
 
-from airfc_lightning import Realisation, RelaxedSurface, UnitSurface
+from airfc_lightning import CoupledSurface, Realisation, RelaxedSurface, UnitSurface
 from airfc_lightning.solvers import alternating
 from airfc_lightning.solvers.problem import Problem
 from airfc_lightning.solvers.transceiver import ReducedCost, allocate_power, mmse_combiner
@@ -105,15 +107,26 @@ def test_the_closed_form_transceiver_is_jointly_optimal(shape):
     assert reduced.value(tensor(matrix)) == pytest.approx(best, rel=1e-6)
 
 
-@pytest.mark.parametrize("matrix", [gaussian(3, 4), gaussian(4, 3), np.eye(2, dtype=complex)])
-def test_the_reduced_gradient_matches_finite_differences(matrix):
-    # Equal singular values of W keep f smooth where those of H repeat.
-    weight = WEIGHT if matrix.shape != (2, 2) else np.eye(2, dtype=complex)
-    reduced = ReducedCost(Problem(tensor(weight)[None], None, None, [], True, 2.0, 0.5))
-    direction = gaussian(*matrix.shape, seed=3)
-    _, gradient = reduced.value_and_gradient(tensor(matrix))
-    up, down = (reduced.value(tensor(matrix + step * direction)) for step in (1e-6, -1e-6))
-    close(np.vdot(gradient.resolve_conj().numpy(), direction).real, (up - down) / 2e-6)
+@pytest.mark.parametrize("surface", [UnitSurface(), RelaxedSurface(), CoupledSurface()])
+@pytest.mark.parametrize("sizes", [(3, 5, 4), (4, 5, 3), (3, 4, 2, 5, 3)])
+def test_the_reduced_gradient_matches_finite_differences(surface, sizes):
+    hops = tuple(tensor(gaussian(after, before)) for before, after in pairwise(sizes))
+    problem = problem_with(
+        surface, Realisation(hops, tensor(gaussian(sizes[-1], sizes[0], seed=1)))
+    )
+    reduced = ReducedCost(problem)
+    setting = surface.setting_for(torch.randn(sum(sizes[1:-1]), dtype=torch.float64))
+    gradient = surface.pull_back(reduced.value_and_gradient(surface(setting))[1], setting)
+    step = 1e-6 * torch.randn_like(setting)
+    up, down = (reduced.value(problem.matrix(setting + sign * step)) for sign in (1, -1))
+    close((gradient * step).sum(), (up - down) / 2)
+
+
+def test_the_gradient_is_finite_where_eigenvalues_repeat():
+    identity = torch.eye(2, dtype=torch.complex128)
+    problem = Problem(identity[None], Realisation((identity, identity)), None, [], True, 2.0, 0.5)
+    # f = 2 / (1 + 2|v|²), and each element accounts for half of its slope.
+    close(ReducedCost(problem).value_and_gradient(identity.diagonal())[1], [-4 / 9, -4 / 9])
 
 
 def test_far_below_the_noise_all_power_goes_to_the_first_mode():

@@ -45,6 +45,23 @@ class Realisation:
             product = (product * stage) @ hop
         return product if self.direct is None else product + self.direct
 
+    def pull_back(self, gradient: Tensor, reflection: Tensor) -> Tensor:
+        """The gradient in v of a real function whose gradient in H is ``gradient``.
+
+        It is what autograd gives through :meth:`matrix`, at a third of the cost.
+        """
+        stages = self._stages(reflection)
+        arriving = [self.hops[0]]
+        for hop, stage in zip(self.hops[1:-1], stages, strict=False):
+            arriving.append((hop * stage) @ arriving[-1])
+        returning, parts = gradient.conj().resolve_conj(), []
+        for position in reversed(range(len(stages))):
+            returning = self.hops[position + 1].mT @ returning
+            parts.append((returning * arriving[position]).sum(-1))
+            if position:
+                returning = returning * stages[position].unsqueeze(-1)
+        return torch.cat(parts[::-1]).conj()
+
     def carry(self, signal: Tensor, reflection: Tensor, reverse: bool = False) -> Tensor:
         """H x for each row x of ``signal``, or Hᵀ x in reverse."""
         # Forming H pays off only once there are more channel uses than antennas.

@@ -32,6 +32,12 @@ class Surface(nn.Module, ABC):
     def forward(self, setting: Tensor) -> Tensor:
         """v, complex ``[..., M]``, from the setting: by default phases ``[..., M]`` in radians."""
 
+    def pull_back(self, gradient: Tensor, setting: Tensor) -> Tensor:
+        """The gradient in the setting of a real function whose gradient in v is ``gradient``."""
+        with torch.enable_grad():
+            setting = setting.detach().requires_grad_()
+            return torch.autograd.grad(self(setting), setting, gradient)[0]
+
     def setting_for(self, phases: Tensor) -> Tensor:
         """The setting that asks each element for a phase."""
         return phases
@@ -64,6 +70,12 @@ class UnitSurface(Surface):
 
     def forward(self, setting: Tensor) -> Tensor:
         return torch.complex(setting.cos(), setting.sin())
+
+    def pull_back(self, gradient: Tensor, setting: Tensor) -> Tensor:
+        # A subclass with its own forward has another derivative.
+        if type(self).forward is not UnitSurface.forward:
+            return super().pull_back(gradient, setting)
+        return gradient.imag * setting.cos() - gradient.real * setting.sin()
 
     def nearest(self, target: Tensor) -> Tensor:
         return target.angle()

@@ -34,12 +34,9 @@ def round_and_search(cost: ReducedCost, reflection: Tensor, history: History) ->
 
 def _promising_moves(cost: ReducedCost, setting: Tensor) -> list[tuple[int, float]]:
     """Single moves ranked by their first-order gain, so large surfaces need not try them all."""
-    surface, channel = cost.problem.surface, cost.problem.channel
-    with torch.enable_grad():
-        reflection = surface(setting).requires_grad_()
-        matrix = channel.matrix(reflection)
-        _, outer = cost.value_and_gradient(matrix.detach())
-        (gradient,) = torch.autograd.grad(matrix, reflection, outer)
-    changes = torch.stack([surface(setting + move) - reflection.detach() for move in surface.moves])
+    surface = cost.problem.surface
+    reflection = surface(setting)
+    _, gradient = cost.value_and_gradient(reflection)
+    changes = torch.stack([surface(setting + move) - reflection for move in surface.moves])
     ranked = (gradient.conj() * changes).real.flatten().argsort()[:TRIALS_PER_SWEEP].tolist()
     return [(index % len(setting), surface.moves[index // len(setting)]) for index in ranked]

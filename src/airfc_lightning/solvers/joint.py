@@ -28,6 +28,8 @@ class JointSolver(Solver):
     step, as on a plateau, does not stop it.
     """
 
+    tolerance: float = 2e-4
+
     def search(
         self, problem: Problem, setting: Tensor, history: History
     ) -> tuple[Tensor, Tensor, Tensor]:
@@ -42,7 +44,7 @@ class JointSolver(Solver):
         problem = cost.problem
         first_cost, powered_share = cost.value_and_powered_share(problem.matrix(start))
         history.record(first_cost)
-        best = start
+        first = start
         # A mode without power adds nothing to the gradient, so the search cannot see what it
         # might be worth. Where most are in that state, begin as if there were more power.
         if powered_share < 0.5 and start is not problem.warm_start:
@@ -59,7 +61,7 @@ class JointSolver(Solver):
 
         found = _descend(cost, start, self.max_iterations, has_converged)
         history.stop = "max_iterations" if len(costs) >= self.max_iterations else "converged"
-        return found if costs and costs[-1] <= first_cost else best
+        return found if costs and costs[-1] <= first_cost else first
 
 
 def _descend(
@@ -75,11 +77,9 @@ def _descend(
     unit = 0.5 * math.sqrt(len(start))
 
     def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
-        setting = torch.from_numpy(unit * point.reshape(start.shape)).requires_grad_()
-        with torch.enable_grad():
-            matrix = problem.matrix(setting)
-        value, outer = cost.value_and_gradient(matrix.detach())
-        (gradient,) = torch.autograd.grad(matrix, setting, outer)
+        setting = torch.from_numpy(unit * point.reshape(start.shape))
+        value, in_reflection = cost.value_and_gradient(problem.surface(setting))
+        gradient = problem.surface.pull_back(in_reflection, setting)
         return math.log(value), gradient.numpy().ravel() * (unit / value)
 
     def watch(intermediate_result: Any) -> None:

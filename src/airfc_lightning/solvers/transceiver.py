@@ -62,23 +62,24 @@ class ReducedCost:
 
     def value_and_powered_share(self, matrix: Tensor) -> tuple[float, float]:
         """f, and the share of the modes that W and H have in common which get any power."""
-        eigenvalues = torch.linalg.eigvalsh(_gram(matrix))
+        eigenvalues = np.linalg.eigvalsh(_gram(matrix.numpy()))
         cost, slopes = self._cost_and_slopes(eigenvalues)
-        return cost, len(slopes) / max(len(self._usable(eigenvalues.numpy()[::-1])), 1)
+        return cost, len(slopes) / max(len(self._usable(eigenvalues[::-1])), 1)
 
-    def value_and_gradient(self, matrix: Tensor) -> tuple[float, Tensor]:
-        """f, and PyTorch's complex gradient of f in H. The problem must have noise.
+    def value_and_gradient(self, reflection: Tensor) -> tuple[float, Tensor]:
+        """f at H(v), and PyTorch's complex gradient of it in v. The problem must have noise.
 
         By the envelope theorem only the eigenvalues of HᴴH move f, so the gradient stays finite
-        where they repeat.
+        where they repeat. This is the solver's inner loop, where NumPy has less overhead.
         """
-        eigenvalues, vectors = torch.linalg.eigh(_gram(matrix))
+        matrix = self.problem.channel.matrix(reflection).numpy()
+        eigenvalues, vectors = np.linalg.eigh(_gram(matrix))
         cost, slopes = self._cost_and_slopes(eigenvalues)
         vectors = vectors[:, vectors.shape[1] - len(slopes) :]
-        weighted = vectors * torch.from_numpy(2 * slopes[::-1])
-        if matrix.shape[0] < matrix.shape[1]:
-            return cost, weighted @ (vectors.mH @ matrix)
-        return cost, (matrix @ weighted) @ vectors.mH
+        weighted, adjoint = vectors * (2 * slopes[::-1]), vectors.conj().T
+        is_wide = matrix.shape[0] < matrix.shape[1]
+        gradient = weighted @ (adjoint @ matrix) if is_wide else (matrix @ weighted) @ adjoint
+        return cost, self.problem.channel.pull_back(torch.from_numpy(gradient), reflection)
 
     def transceiver(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
         """F1 = V_H diag(√p) V_Wᴴ and its MMSE combiner, for each tile."""
@@ -104,9 +105,9 @@ class ReducedCost:
         """The falling eigenvalues of HᴴH that are not zero and have a mode of W to carry."""
         return eigenvalues[eigenvalues > RANK_TOLERANCE * eigenvalues[0]][: self._values.shape[1]]
 
-    def _cost_and_slopes(self, rising_eigenvalues: Tensor) -> tuple[float, np.ndarray]:
+    def _cost_and_slopes(self, rising_eigenvalues: np.ndarray) -> tuple[float, np.ndarray]:
         snr = self.problem.power / self.problem.noise_power
-        gains = self._usable(rising_eigenvalues.numpy()[::-1]) * snr
+        gains = self._usable(rising_eigenvalues[::-1]) * snr
         carried, lost = self._values[:, : len(gains)], self._values[:, len(gains) :]
         shares = allocate_power(carried, gains)
         left_over = 1 / (1 + shares * gains)
@@ -115,5 +116,6 @@ class ReducedCost:
         return float(errors.sum() + (lost**2).sum()), slopes[: np.count_nonzero(slopes)]
 
 
-def _gram(matrix: Tensor) -> Tensor:
-    return matrix @ matrix.mH if matrix.shape[0] < matrix.shape[1] else matrix.mH @ matrix
+def _gram(matrix: np.ndarray) -> np.ndarray:
+    adjoint = matrix.conj().T
+    return matrix @ adjoint if matrix.shape[0] < matrix.shape[1] else adjoint @ matrix
