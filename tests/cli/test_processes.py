@@ -113,6 +113,8 @@ def test_two_ranks_average_their_gradients_and_test_each_sample_once():
     run(
         *TRAIN,
         "-m",
+        "hydra/launcher=joblib",
+        "hydra.launcher.n_jobs=2",
         "trainer.devices=2",
         "link.P_max_db=-30",
         "trainer.limit_test_batches=null",

@@ -128,6 +128,11 @@ def test_validation_is_held_out_and_an_epoch_visits_the_rest_once():
     assert len(pixel_sums[1]) == 833
 
 
+def test_training_never_ends_on_a_batch_of_one():
+    loader = ImageData(mnist.load_sample("mnist"), batch_size=4583).train_dataloader()
+    assert [len(labels) for _, labels in loader] == [4583] * len(loader) == [4583, 4583]
+
+
 def test_image_folders_take_mixed_sizes_and_modes_and_name_a_corrupt_file(tmp_path):
     pictures = {
         "grey.png": Image.new("L", (9, 30), 128),

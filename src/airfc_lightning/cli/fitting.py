@@ -6,6 +6,7 @@ from pathlib import Path
 
 from lightning.pytorch import Callback, Trainer
 from torch import nn
+from torch.multiprocessing import ProcessRaisedException
 
 from airfc_lightning.cli.datasets import load_images
 from airfc_lightning.cli.folder import RunFolder, fingerprint, recorded
@@ -111,5 +112,11 @@ def _fit(trainer: Trainer, module: Learner, data: ImageData, start: Path | None)
     gc.freeze()
     try:
         trainer.fit(module, datamodule=data, ckpt_path=start)
+    except ProcessRaisedException as error:
+        # A rank's error arrives as the text of its traceback.
+        _, is_ours, cause = str(error).rpartition(f"{InputError.__name__}: ")
+        if is_ours:
+            raise InputError(cause.strip()) from error
+        raise
     finally:
         gc.unfreeze()

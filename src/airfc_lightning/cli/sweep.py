@@ -151,7 +151,7 @@ def _conclude(
     causes = []
     for row in failed[:10]:
         overrides = " ".join(f"{key}={row[key]}" for key in swept)
-        causes.append(f"job {row['job']} ({overrides}) failed: {row['error']}")
+        causes.append(f"job {row['job']} ({overrides or 'the only one'}) failed: {row['error']}")
     require(not failed, "\n".join(causes))
 
 

@@ -1,6 +1,7 @@
 """From settings to a Lightning ``Trainer`` and a recipe."""
 
 import inspect
+import multiprocessing
 import os
 from collections.abc import Sequence
 from functools import partial
@@ -66,6 +67,9 @@ def build_fit_trainer(
         if is_parallel(settings) and options.get("strategy", "ddp") in ("auto", "ddp", "ddp_spawn"):
             # Spawned ranks only fit. Plain "ddp" would run the whole command, or sweep, again.
             options["strategy"] = DDPStrategy(start_method="spawn")
+            # In a joblib worker the ranks would inherit a start method that they do not know.
+            if multiprocessing.get_start_method(allow_none=True) == "loky":
+                multiprocessing.set_start_method("spawn", force=True)
     return _trainer({"enable_checkpointing": True} | options, callbacks, plugins)
 
 

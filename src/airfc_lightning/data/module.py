@@ -92,8 +92,12 @@ class _ShuffledBatches(Batches):
         self.ranks = data.trainer.world_size if data.trainer else 1
 
     def __len__(self) -> int:
+        # A last batch of one sample is left out: PyTorch's own batch norms refuse it.
+        ends_in_one = (
+            len(self.indices) > self.batch_size and len(self.indices) % self.batch_size == 1
+        )
         # Ranks must take equally many steps, or one would wait for ever.
-        return super().__len__() // self.ranks
+        return (super().__len__() - ends_in_one) // self.ranks
 
     def __iter__(self) -> Iterator[Batch]:
         # A generator, so that the epoch is read at the first batch: on resuming, Lightning makes
