@@ -16,7 +16,7 @@ teacher: {trainer.max_epochs: 10}
 assumptions:
   - >-
     The paper gives no scale for its teacher. Errors are scaled to ‖W‖² = ${weight_energy}, chosen
-    so that figure 5's 70.5 comes out. That number is therefore not counted as reproduced.
+    so that figure 5's 70.5 comes out. Neither it nor the 67.4 quoted for the same point is counted.
   - >-
     The paper gives no path loss, and verdicts are for none. Trained figures also show two other
     readings. The path loss of one was chosen on figure 12's 45%, which it does not count.

@@ -11,5 +11,6 @@ claims:
       - {rule: above, curves: [L2, L5]}
   - claim: The error is 67.4 at P = −20 dB with L = 1
     checks: [{rule: equals, curves: [L1], x: -20, value: 67.4}]
+    fitted_in: [stated]  # the setting of the 70.5, so no independent test
   - claim: The error is 34.1 at P = −20 dB with L = 5
     checks: [{rule: equals, curves: [L5], x: -20, value: 34.1}]

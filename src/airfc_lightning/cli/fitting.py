@@ -8,6 +8,7 @@ from lightning.pytorch import Callback, Trainer
 from torch import nn
 from torch.multiprocessing import ProcessRaisedException
 
+from airfc_lightning.cli.allocator import keep_freed_memory
 from airfc_lightning.cli.datasets import load_images
 from airfc_lightning.cli.folder import RunFolder, fingerprint, recorded
 from airfc_lightning.cli.networks import build_air_network, build_run_medium
@@ -93,6 +94,7 @@ def fit_stack(jobs: Sequence[tuple[RunSettings, RunFolder]]) -> None:
     """Train jobs that share a graph, and have saved equally many epochs, as one fit."""
     first, first_folder = jobs[0]
     set_threads(first)
+    keep_freed_memory()
     data = ImageData(
         load_images(first.data), first.data.batch_size, [settings.seed for settings, _ in jobs]
     )

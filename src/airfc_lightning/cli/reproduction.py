@@ -121,9 +121,7 @@ def _duration(seconds: float) -> str:
 
 def _note(settings: ReproduceSettings) -> str:
     budget = settings.budget
-    spread = (
-        f"bars: standard deviation over {budget.seeds} seeds" if budget.seeds > 1 else "one seed"
-    )
+    spread = f"± s.d. of {budget.seeds} seeds" if budget.seeds > 1 else "one seed"
     return f"{budget.note}; {spread}."
 
 

@@ -11,7 +11,7 @@ from airfc_lightning.data.image_set import ImageSet, Labelled
 from airfc_lightning.seeding import stream
 
 VALIDATION_SHARE = 1 / 12
-CALIBRATION_IMAGES = 10_000
+CALIBRATION_PIXELS = 2**26
 GATHERED_PIXELS = 2**19
 
 Batch = tuple[Tensor, Tensor]
@@ -50,8 +50,12 @@ class ImageData(LightningDataModule):
         return batch[0].to(device), batch[1].to(device)
 
     def calibration_batches(self) -> "Batches":
-        """Training images on which to measure activations."""
-        return Batches(self.images.train, self.training_indices[:CALIBRATION_IMAGES], 256)
+        """Training images on which to measure activations, as many as fit in memory at ease.
+
+        Activations are heavy-tailed: 10,000 MNIST images misjudge their power by several per cent.
+        """
+        count = max(256, CALIBRATION_PIXELS // math.prod(self.images.image_shape))
+        return Batches(self.images.train, self.training_indices[:count], 256)
 
 
 class Batches:

@@ -15,7 +15,11 @@ class PatchConv2d(nn.Conv2d):
 
     def forward(self, images: Tensor) -> Tensor:
         kernel, stride, padding = self.kernel_size[0], self.stride[0], int(self.padding[0])
-        padded = functional.pad(images, [padding] * 4)
+        # On the far sides, pad or crop to just where the last patch ends.
+        below, right = (
+            padding - (size + 2 * padding - kernel) % stride for size in images.shape[2:]
+        )
+        padded = functional.pad(images, [padding, right, padding, below])
         # [batch, channel, row, column, kernel row, kernel column]
         patches = padded.unfold(2, kernel, stride).unfold(3, kernel, stride)
         batch, _, rows, columns, _, _ = patches.shape

@@ -38,7 +38,7 @@ def _judge(claim: Claim, figure: FigureData, reading: str) -> Record:
     measured = "; ".join(dict.fromkeys(text for _, text in results))
     if reading in claim.fitted_in:
         return {
-            "measured": f"{measured}; a setting was fitted to this number",
+            "measured": f"{measured}; a setting was fitted at this point",
             "verdict": "inconclusive",
         }
     return {"measured": measured, "verdict": combine(verdict for verdict, _ in results)}
@@ -55,4 +55,5 @@ def _stated(check: Check) -> str:
     span = (
         f" from {value_label(check.over[0])} to {value_label(check.over[1])}" if check.over else ""
     )
-    return text + amount + span
+    result = f" ({check.y})" if check.y else ""
+    return text + amount + span + result
