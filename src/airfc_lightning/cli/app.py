@@ -138,7 +138,7 @@ def _explain_unknown_key(key: str, config_name: str) -> str:
     while parent and not isinstance(OmegaConf.select(config, parent), DictConfig):
         parent, _, leaf = parent.rpartition(".")
     section = OmegaConf.select(config, parent) if parent else config
-    known = {str(name).lower(): f"{parent}.{name}".lstrip(".") for name in section}
+    known = {str(name).lower(): f"{parent}.{name!s}".lstrip(".") for name in section}
     close = difflib.get_close_matches(leaf.lower(), known, n=1)
     owners = [
         f"{parent}={path.stem}"
