@@ -20,7 +20,7 @@ class Stack(Learner):
     of the stacked ones, so a job can redraw its channel or be saved as if it ran alone.
 
     Attributes:
-        diverged: the positions of the jobs that gave NaN; they are no longer recorded.
+        diverged: the positions of the jobs that gave NaN, whose curves and saves are skipped.
     """
 
     def __init__(self, jobs: Sequence[Classifier]) -> None:
