@@ -1,71 +1,122 @@
 """When the channel changes."""
 
+import logging
+from collections.abc import Sequence
+from copy import deepcopy
+from itertools import chain
+from numbers import Integral
 from typing import Any
 
-from lightning.pytorch import Callback, LightningModule, Trainer
-from torch import Tensor
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from torch import nn
 
+from airfc_lightning.errors import require
 from airfc_lightning.physical.medium import Medium
-from airfc_lightning.training.classifier import Learner
+from airfc_lightning.training.link_callback import LinkCallback, Loader, parts_of
+
+logger = logging.getLogger(__name__)
 
 
-class ChannelSchedule(Callback):
-    """Moves every medium on before each batch.
+class ChannelSchedule(LinkCallback):
+    """Moves every medium of a ``LightningModule`` on before each batch.
 
-    Evaluation has its own sequence of realisations, and leaves training's channel as it was.
+    Validation and test each have their own sequence of realisations, and predict sees test's.
+    Every loader starts from training's channel, which is put back afterwards. There is no state
+    to resume: the channel is in the module's buffers, and the batch number in the trainer.
 
     Args:
         coherence: batches that a realisation lasts; ``None`` is the whole run.
     """
 
-    def __init__(self, coherence: int | None) -> None:
-        self.coherence = coherence
+    def __init__(self, coherence: int | None = None) -> None:
+        is_count = isinstance(coherence, Integral) and not isinstance(coherence, bool)
+        require(
+            coherence is None or (is_count and coherence >= 1),
+            f"coherence={coherence!r} must be a whole number of batches, at least 1, or None to "
+            "keep one realisation.",
+        )
+        self.coherence = None if coherence is None else int(coherence)
         self._media: list[Medium] = []
-        self._kept: list[tuple[Tensor, Tensor]] = []
+        self._kept: _Snapshot | None = None
+        self._loaders_met: set[Loader] = set()
 
     def setup(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
-        assert isinstance(module, Learner)
-        self._media = [
-            part
-            for network in module.networks
-            for part in network.modules()
-            if isinstance(part, Medium)
-        ]
+        callbacks = trainer.callbacks  # type: ignore[attr-defined]
+        require(
+            sum(isinstance(callback, ChannelSchedule) for callback in callbacks) <= 1,
+            "Two callbacks would both move the channel on. Keep one ChannelSchedule or one "
+            "Emulation, which is a ChannelSchedule too.",
+        )
+
+    def find_parts(self, module: LightningModule) -> None:
+        self._media = parts_of(module, Medium)
+        if not self._media:
+            logger.warning(
+                "%s has nothing to do: %s holds no link. Give it an AirLinear, or use convert().",
+                type(self).__name__,
+                type(module).__name__,
+            )
+
+    def changed_parts(self) -> Sequence[nn.Module]:
+        """What an evaluation changes, and so must put back."""
+        return self._media
 
     def advance(self, batch: int, phase: str) -> bool:
         """Move on to a batch, and say whether a new realisation began."""
         return sum(medium.advance(batch, self.coherence, phase) for medium in self._media) > 0
 
     def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, index: int) -> None:
-        self.advance(trainer.current_epoch * int(trainer.num_training_batches) + index, "train")
-
-    def on_validation_batch_start(
-        self, trainer: Trainer, module: Any, batch: Any, index: int, loader: int = 0
-    ) -> None:
-        self.advance(index, "validation")
-
-    def on_test_batch_start(
-        self, trainer: Trainer, module: Any, batch: Any, index: int, loader: int = 0
-    ) -> None:
-        self.advance(index, "test")
-
-    def on_validation_start(self, trainer: Trainer, module: LightningModule) -> None:
-        self.begin_evaluation()
-
-    def on_test_start(self, trainer: Trainer, module: LightningModule) -> None:
-        self.begin_evaluation()
-
-    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
-        self.end_evaluation()
-
-    def on_test_end(self, trainer: Trainer, module: LightningModule) -> None:
-        self.end_evaluation()
+        # Unlike `global_step` this counts batches, and it needs no length of an epoch.
+        batches: Any = trainer.fit_loop.epoch_loop.batch_progress.total
+        self.advance(batches.processed, "train")
 
     def begin_evaluation(self) -> None:
-        """Remember training's channel."""
-        self._kept = [(held, held.clone()) for medium in self._media for held in medium.buffers()]
+        self._kept, self._loaders_met = _Snapshot(self.changed_parts()), set()
 
-    def end_evaluation(self) -> None:
-        """Put training's channel back."""
-        for held, kept in self._kept:
+    def begin_evaluation_batch(self, phase: str, index: int, loader: Loader) -> None:
+        if self._kept is not None and self._loaders_met and loader not in self._loaders_met:
+            self._kept.restore()
+        self._loaders_met.add(loader)
+        self.advance(index, phase)
+
+    def end_evaluation(self, phase: str) -> None:
+        self._put_back()
+
+    def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
+        self._put_back()
+
+    def _put_back(self) -> None:
+        if self._kept is not None:
+            self._kept.restore()
+        self._kept = None
+
+
+class _Snapshot:
+    """The tensors and extra state of some modules."""
+
+    def __init__(self, roots: Sequence[nn.Module]) -> None:
+        parts = dict.fromkeys(part for root in roots for part in root.modules())
+        self._tensors = [
+            (part, name, held, held.detach().clone())
+            for part in parts
+            for name, held in chain(
+                part.named_parameters(recurse=False), part.named_buffers(recurse=False)
+            )
+        ]
+        self._extras = [
+            (part, deepcopy(part.get_extra_state()))
+            for part in parts
+            if type(part).get_extra_state is not nn.Module.get_extra_state
+        ]
+
+    @torch.no_grad()
+    def restore(self) -> None:
+        """Write into the same tensors, which optimisers and stacked sweeps hold too."""
+        for part, name, held, kept in self._tensors:
             held.copy_(kept)
+            # A user's medium may assign a new tensor when it redraws.
+            if getattr(part, name) is not held:
+                setattr(part, name, held)
+        for part, state in self._extras:
+            part.set_extra_state(deepcopy(state))

@@ -1,53 +1,130 @@
 """Emulation: the link is fitted to a frozen layer for each new realisation."""
 
+from collections.abc import Sequence
 from statistics import fmean
+from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
+from torch import nn
 
+from airfc_lightning.errors import require
 from airfc_lightning.models.converted import ConvertedLayer
 from airfc_lightning.solvers.problem import History
 from airfc_lightning.training.channel_schedule import ChannelSchedule
+from airfc_lightning.training.link_callback import Loader, parts_of
+
+# The weight error and the noise error of one realisation, over all layers.
+Errors = tuple[float, float]
 
 
 class Emulation(ChannelSchedule):
-    """Solves every converted layer again whenever the channel is redrawn, in validate or test.
+    """Solves every converted layer on the first batch, and whenever the channel is redrawn.
+
+    Validation leaves the channel and the layers as they were. Test and predict leave the last
+    realisation and its solution in place, ready to be saved. The means over the realisations are
+    logged as ``emulation/*``, and as ``train/emulation/*`` over those that an epoch met.
+
+    Args:
+        coherence: batches that a realisation lasts; ``None`` is the whole run.
 
     Attributes:
-        errors: for each realisation, the weight error and the noise error over all layers.
-        histories: the solver's progress on each realisation, for the first layer.
+        errors: the weight error and the noise error over all layers, for each realisation of the
+            last evaluation.
+        histories: the solver's progress on each of those realisations, for the first layer.
     """
 
-    def __init__(self, coherence: int | None) -> None:
+    def __init__(self, coherence: int | None = None) -> None:
         super().__init__(coherence)
-        self.errors: list[tuple[float, float]] = []
+        self.errors: list[Errors] = []
         self.histories: list[History] = []
+        self._layers: list[ConvertedLayer] = []
+        self._errors_by_loader: dict[Loader, list[Errors]] = {}
+        self._evaluated: dict[str, float] = {}
+        self._loader: Loader = None
+        self._epoch_errors: list[Errors] = []
+        self._training_errors: Errors | None = None
 
-    def setup(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
-        super().setup(trainer, module, stage)
-        self._layers = [part for part in module.modules() if isinstance(part, ConvertedLayer)]
+    def metrics(self) -> dict[str, float]:
+        """Means over the realisations of the last evaluation, all loaders together."""
+        return dict(self._evaluated)
 
-    def begin_evaluation(self) -> None:
-        self.errors, self.histories = [], []
+    def find_parts(self, module: LightningModule) -> None:
+        self._layers = parts_of(module, ConvertedLayer)
+        require(
+            bool(self._layers),
+            f"Emulation found no converted layer in {type(module).__name__}. Give it the model "
+            "that convert() returns, or use ChannelSchedule for a link that is trained.",
+        )
+        super().find_parts(module)
+
+    def changed_parts(self) -> Sequence[nn.Module]:
+        return [*super().changed_parts(), *self._layers]
 
     def advance(self, batch: int, phase: str) -> bool:
         redrawn = super().advance(batch, phase)
         if redrawn or batch == 0:
-            solutions = [solution for layer in self._layers for solution in layer.refit()]
-            weight_error = sum(float(solution.weight_error.sum()) for solution in solutions)
-            noise_error = sum(float(solution.noise_error.sum()) for solution in solutions)
-            self.errors.append((weight_error, noise_error))
-            self.histories.append(solutions[0].histories[0])
+            errors, history = self._solve()
+            if phase == "train":
+                self._training_errors = errors
+                self._epoch_errors.append(errors)
+            else:
+                self.errors.append(errors)
+                self.histories.append(history)
+                self._errors_by_loader.setdefault(self._loader, []).append(errors)
         return redrawn
 
-    def metrics(self) -> dict[str, float]:
-        """Means over the realisations of the last evaluation."""
-        weight_error, noise_error = map(fmean, zip(*self.errors, strict=True))
+    def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, index: int) -> None:
+        # Not in on_train_epoch_start, so that an epoch resumed halfway keeps its first half.
+        if index == 0:
+            self._epoch_errors = []
+        super().on_train_batch_start(trainer, module, batch, index)
+        if not self._epoch_errors and self._training_errors is not None:
+            # The last epoch's realisation lasts into this one.
+            self._epoch_errors.append(self._training_errors)
+
+    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        self.log_training(module, self._figures(self._epoch_errors))
+
+    def begin_evaluation(self) -> None:
+        super().begin_evaluation()
+        self.errors, self.histories, self._errors_by_loader, self._evaluated = [], [], {}, {}
+
+    def begin_evaluation_batch(self, phase: str, index: int, loader: Loader) -> None:
+        self._loader = loader
+        super().begin_evaluation_batch(phase, index, loader)
+
+    def finish_loaders(self, trainer: Trainer) -> dict[Loader, dict[str, float]]:
+        self._evaluated = self._figures(self.errors)
+        return {loader: self._figures(errors) for loader, errors in self._errors_by_loader.items()}
+
+    def end_evaluation(self, phase: str) -> None:
+        if phase == "test":
+            self._kept = None
+        super().end_evaluation(phase)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"epoch_errors": list(self._epoch_errors), "training_errors": self._training_errors}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._epoch_errors = list(state_dict["epoch_errors"])
+        self._training_errors = state_dict["training_errors"]
+
+    def _solve(self) -> tuple[Errors, History]:
+        solutions = [solution for layer in self._layers for solution in layer.refit()]
+        weight_error = sum(float(solution.weight_error.sum()) for solution in solutions)
+        noise_error = sum(float(solution.noise_error.sum()) for solution in solutions)
+        return (weight_error, noise_error), solutions[0].histories[0]
+
+    def _figures(self, errors: Sequence[Errors]) -> dict[str, float]:
+        if not errors:
+            return {}
+        weight_error, noise_error = map(fmean, zip(*errors, strict=True))
         weight_energy = sum(float(layer.digital_weight.square().sum()) for layer in self._layers)
         return {
             "emulation/sum_error": weight_error + noise_error,
             "emulation/weight_error": weight_error,
             "emulation/noise_error": noise_error,
             "emulation/relative_error": (weight_error + noise_error) / (weight_energy or 1.0),
-            "emulation/realisations": len(self.errors),
+            "emulation/realisations": len(errors),
             "teacher/weight_energy": weight_energy,
         }
