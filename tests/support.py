@@ -86,17 +86,23 @@ def wandb_runs(folder):
     wandb.teardown()  # Its service may still be flushing the last run.
     runs = []
     for path in sorted(Path(folder).glob("**/offline-run-*/*.wandb")):
-        run = {"history": []}
+        run = {"history": [], "axes": {}}
         for record in map(Record.FromString, leveldb_records(path.read_bytes())):
             if record.HasField("run"):
                 config = {
                     item.key: json.loads(item.value_json) for item in record.run.config.update
                 }
                 run |= {
+                    "id": record.run.run_id,
+                    "project": record.run.project,
                     "name": record.run.display_name,
                     "group": record.run.run_group,
                     "config": config,
                 }
+            elif record.HasField("metric"):
+                run["axes"][record.metric.glob_name] = record.metric.step_metric
+            elif record.HasField("exit"):
+                run["exit_code"] = record.exit.exit_code
             elif record.HasField("history"):
                 items = record.history.item
                 run["history"].append(
