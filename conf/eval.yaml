@@ -2,6 +2,7 @@ defaults:
   - command
   - run
   - _self_
+  - experiment: null
 
 checkpoint: ???
 

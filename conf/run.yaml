@@ -8,16 +8,26 @@ defaults:
   - channel: rician
   - solver: alternating
   - logger: csv
+  - callbacks: null
   - mode: centralized
   - override /hydra/sweeper: airfc
 
 teacher: null
 resume: null
 threads: null
+monitor: null
+callbacks: {}
 
 data:
+  _target_: null
   root: null
   batch_size: 32
+
+module:
+  _target_: null
+
+logger:
+  _target_: null
 
 network:
   _target_: null
@@ -34,6 +44,7 @@ link:
 optimizer:
   _target_: torch.optim.Adam
   lr: 0.003
+  surface_lr: null
   schedule: cosine
   decay_epochs: null
 

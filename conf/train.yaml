@@ -2,6 +2,7 @@ defaults:
   - command
   - run
   - _self_
+  - experiment: null
 
 hydra:
   help:
@@ -22,7 +23,9 @@ hydra:
         medium          parallel, cascade, direct
         channel         rician, geometric, indoor, outdoor, file
         solver          alternating, joint
-        logger          csv, wandb
+        logger          csv, wandb, tensorboard
+        callbacks       early_stopping, model_checkpoint, lr_monitor, link_monitor; or [a,b]
+        experiment      quick, paper, or your own in ./conf/experiment
         hydra/launcher  basic, stacked, joblib, submitit_slurm, submitit_local
 
       Common keys (key=value): ris.L, ris.M, link.P_max_db, link.noise_db, channel.K_db, seed,

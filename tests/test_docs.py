@@ -10,9 +10,9 @@ import yaml
 from support import QUICK, ROOT
 
 import airfc_lightning
-from airfc_lightning.cli import schema
-from airfc_lightning.cli.app import compose, conf_folder, plain
-from airfc_lightning.cli.saved import flatten
+from airfc_lightning.config import schema
+from airfc_lightning.config.composing import compose, conf_folder, plain
+from airfc_lightning.config.flat import flatten
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -10,10 +10,10 @@ import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from airfc_lightning.cli.app import compose, plain
-from airfc_lightning.cli.fitting import fit_stack
-from airfc_lightning.cli.folder import RunFolder
-from airfc_lightning.cli.schema import RunSettings, parse
+from airfc_lightning.config.composing import compose, plain
+from airfc_lightning.runs.fitting import fit_stack
+from airfc_lightning.runs.folder import RunFolder
+from airfc_lightning.config.schema import RunSettings, parse
 
 
 def peak_gib(jobs: int, data: str) -> float:

@@ -23,12 +23,12 @@ from stock import M, N, Stock, loader
 from torch.nn.functional import cross_entropy
 
 from airfc_lightning import penalty
-from airfc_lightning.cli.app import compose, plain
-from airfc_lightning.cli.console import quieten
-from airfc_lightning.cli.fitting import build_classifier, build_data, checkpoints_of, fit, fit_stack
-from airfc_lightning.cli.folder import RunFolder
-from airfc_lightning.cli.networks import build_air_network, build_run_medium
-from airfc_lightning.cli.schema import RunSettings, parse
+from airfc_lightning.config.composing import compose, plain
+from airfc_lightning.console import quieten
+from airfc_lightning.runs.fitting import build_classifier, build_data, checkpoints_of, fit, fit_stack
+from airfc_lightning.runs.folder import RunFolder
+from airfc_lightning.runs.networks import build_air_network, build_run_medium
+from airfc_lightning.config.schema import RunSettings, parse
 
 GRID = list(itertools.product((-20, -10, 0, 10), (-10, 10), range(4)))
 # Each complex product is 8 flops a term. The three weights need a forward and two backward

@@ -5,6 +5,10 @@ class InputError(ValueError):
     """A setting or file that cannot be used. The message names the cause and the way out."""
 
 
+class Diverged(InputError):
+    """A run whose numbers became NaN or infinite."""
+
+
 def require(condition: bool, message: str) -> None:
     """Raise :class:`InputError` with ``message`` unless ``condition`` holds."""
     if not condition:

@@ -5,10 +5,15 @@ import sys
 from tqdm.auto import tqdm
 
 
-def progress_bar(label: str, total: float, done: float = 0, shown: bool = True) -> tqdm:
+class _Bar(tqdm):
+    # tqdm's monitor thread would outlive the bar, in the user's process.
+    monitor_interval = 0
+
+
+def progress_bar(label: str, total: float | None, done: float = 0, shown: bool = True) -> tqdm:
     """A bar with the time left. In a log file it writes only now and then."""
     interval = 0.2 if sys.stderr.isatty() else 30.0
-    return tqdm(
+    return _Bar(
         desc=label,
         total=total,
         initial=done,

@@ -101,9 +101,9 @@ def test_other_launchers_give_the_same_results_and_wandb_never_prompts(launcher,
 
 @pytest.mark.slow
 def test_two_ranks_average_their_gradients_and_test_each_sample_once():
-    from airfc_lightning.cli.fitting import build_classifier, build_data
-    from airfc_lightning.cli.networks import build_air_network, build_run_medium
-    from airfc_lightning.cli.schema import RunSettings, parse
+    from airfc_lightning.config.schema import RunSettings, parse
+    from airfc_lightning.runs.folder import RunFolder
+    from airfc_lightning.runs.job import Job
 
     one_step = [
         "trainer.limit_train_batches=1",
@@ -125,10 +125,8 @@ def test_two_ranks_average_their_gradients_and_test_each_sample_once():
     assert len(list(Path().rglob("*.ckpt"))) == 1
 
     settings = parse(RunSettings, checkpoint("ddp/0")["config"])
-    data = build_data(settings)
-    alone = build_classifier(
-        settings, data, build_air_network(settings, data, build_run_medium(settings, data))
-    )
+    parts = Job(settings, RunFolder(Path("alone"))).parts
+    alone, data = parts.module, parts.data.module
     for rank, (images, labels) in zip(range(2), data.train_dataloader(), strict=False):
         logits, _ = alone.logits_and_penalty(images, "train", rank, 0, 0)
         (torch.nn.functional.cross_entropy(logits, labels) / 2).backward()
@@ -155,7 +153,7 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
     )
     shutil.rmtree(source)
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
-    where = "from airfc_lightning.cli.app import conf_folder; print(conf_folder())"
+    where = "from airfc_lightning.config.composing import conf_folder; print(conf_folder())"
     assert str(tmp_path) in run(sys.executable, "-c", where, env=environment).stdout
     run(
         sys.executable,

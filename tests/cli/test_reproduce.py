@@ -4,9 +4,9 @@ from pathlib import Path
 import pytest
 from support import rows_of
 
-from airfc_lightning.cli.app import compose, plain
-from airfc_lightning.cli.figure_plan import ReproduceSettings, plan_figures
-from airfc_lightning.cli.schema import parse
+from airfc_lightning.config.composing import compose, plain
+from airfc_lightning.config.schema import parse
+from airfc_lightning.reproduction.planning import ReproduceSettings, plan_figures
 
 TINY = "trainer.limit_train_batches: 20, trainer.limit_test_batches: 4, trainer.max_epochs: 1"
 EMULATED = f"""

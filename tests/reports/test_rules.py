@@ -4,9 +4,9 @@ from pathlib import Path
 import pytest
 from support import rows_of
 
-from airfc_lightning.reports.figures.rules import Judge, combine
-from airfc_lightning.reports.figures.spec import Check
 from airfc_lightning.reports.records import write_csv, write_json
+from airfc_lightning.reproduction.rules import Judge, combine
+from airfc_lightning.reproduction.spec import Check
 
 
 def verdict(rule, *curves, spread=0.01, test_samples=None, **options):

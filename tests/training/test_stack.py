@@ -7,13 +7,13 @@ import pytest
 import torch
 from support import QUICK, checkpoint, close, weights
 
-from airfc_lightning.cli import fitting
-from airfc_lightning.cli.app import compose, plain
-from airfc_lightning.cli.folder import RunFolder
-from airfc_lightning.cli.job import Job
-from airfc_lightning.cli.schema import RunSettings, parse
-from airfc_lightning.cli.stacking import plan_stacks
-from airfc_lightning.training.stack import StackCheckpoints
+from airfc_lightning.config.composing import compose, plain
+from airfc_lightning.config.schema import RunSettings, parse
+from airfc_lightning.runs.folder import RunFolder
+from airfc_lightning.runs.job import Job
+from airfc_lightning.sweeps.batching import plan_batches
+from airfc_lightning.sweeps.stack_fitting import fit_stack, fit_stacks
+from airfc_lightning.training.stack_checkpoints import StackCheckpoints
 
 VARIED = (
     "",
@@ -25,7 +25,12 @@ VARIED = (
 def jobs_for(name, common, varied=VARIED):
     configs = (compose("train", [*QUICK, *common.split(), *own.split()]) for own in varied)
     return [
-        (parse(RunSettings, plain(config)), RunFolder(Path(name, str(n)).absolute()))
+        Job(
+            parse(RunSettings, plain(config)),
+            RunFolder(Path(name, str(n)).absolute()),
+            continues=True,
+            draws=False,
+        )
         for n, config in enumerate(configs)
     ]
 
@@ -33,7 +38,7 @@ def jobs_for(name, common, varied=VARIED):
 @pytest.mark.parametrize(
     "common",
     [
-        "ris=unit",
+        "ris=unit optimizer.surface_lr=0.05",
         "ris=relaxed link.budget=per_sample channel.coherence=5",
         "ris=fixed impairments.estimation.error_db=-10 impairments.ageing.doppler_hz=9",
         "mode=distributed link.whiten=true impairments.mismatch.std_deg=9",
@@ -41,9 +46,10 @@ def jobs_for(name, common, varied=VARIED):
 )
 def test_a_stacked_job_equals_the_job_alone(common):
     common += " trainer.precision=64-true trainer.max_epochs=2"
-    fitting.fit_stack(stacked := jobs_for("stacked", common))
-    for (settings, folder), (_, alone) in zip(stacked, jobs_for("alone", common), strict=True):
-        Job(settings, alone, draws=False).run()
+    fit_stack(stacked := jobs_for("stacked", common))
+    for job, twin in zip(stacked, jobs_for("alone", common), strict=True):
+        twin.run()
+        folder, alone = job.folder, twin.folder
         for key, value in weights(alone.path).items():
             close(weights(folder.path)[key], value, 1e-7)
         for row, expected in zip(
@@ -53,35 +59,32 @@ def test_a_stacked_job_equals_the_job_alone(common):
 
 
 def test_a_stack_that_was_stopped_goes_on_exactly(monkeypatch):
-    common, write = "mode=distributed link.whiten=true trainer.max_epochs=2", StackCheckpoints.write
-    fitting.fit_stack(jobs_for("whole", common))
+    common, write = (
+        "mode=distributed link.whiten=true trainer.max_epochs=2",
+        StackCheckpoints.save_checkpoint,
+    )
+    fit_stack(jobs_for("whole", common))
 
-    def write_and_stop(self, content):
-        write(self, content)
+    def write_and_stop(self, *arguments, **options):
+        write(self, *arguments, **options)
         raise RuntimeError("stopped")
 
     with monkeypatch.context() as patch, pytest.raises(RuntimeError, match="stopped"):
-        patch.setattr(StackCheckpoints, "write", write_and_stop)
-        fitting.fit_stack(jobs_for("parts", common))
+        patch.setattr(StackCheckpoints, "save_checkpoint", write_and_stop)
+        fit_stack(jobs_for("parts", common))
     assert len(checkpoint("parts/1")["curves"]) == 1
-    fitting.fit_stack(jobs_for("parts", common))
+    fit_stack(jobs_for("parts", common))
     assert checkpoint("parts/1")["curves"] == checkpoint("whole/1")["curves"]
     assert all(
         torch.equal(value, weights("parts/1")[key]) for key, value in weights("whole/1").items()
     )
 
 
-def test_a_job_that_diverges_does_not_touch_the_others(monkeypatch):
-    fitting.fit_stack(jobs_for("clean", "link.whiten=true"))
-    build = fitting.build_air_network
-
-    def poisoned(settings, *arguments):
-        network = build(settings, *arguments)
-        network.mixer.weight.data *= math.nan if settings.seed == 1 else 1
-        return network
-
-    monkeypatch.setattr(fitting, "build_air_network", poisoned)
-    fitting.fit_stack(jobs_for("mixed", "link.whiten=true"))
+def test_a_job_that_diverges_does_not_touch_the_others():
+    fit_stack(jobs_for("clean", "link.whiten=true"))
+    mixed = jobs_for("mixed", "link.whiten=true")
+    mixed[1].parts.network.mixer.weight.data *= math.nan
+    fit_stack(mixed)
     assert not Path("mixed/1/checkpoints").exists()
     assert all(
         torch.equal(value, weights("mixed/2")[key]) for key, value in weights("clean/2").items()
@@ -96,6 +99,11 @@ def test_only_jobs_that_share_a_graph_are_stacked():
         "optimizer.lr=0.1",
         "+trainer.gradient_clip_val=1",
     )
-    jobs = [Job(*job) for job in jobs_for("runs", "", VARIED + others)]
-    stacks = plan_stacks(jobs, workers=1, max_stack=32)
-    assert [sorted(jobs.index(job) for job in stack) for stack in stacks] == [[0, 1, 2], [3, 4]]
+    jobs = jobs_for("runs", "", VARIED + others)
+    batches = [sorted(map(jobs.index, batch)) for batch in plan_batches(jobs, workers=1)]
+    assert batches[0] == [0, 1, 2] and sorted(batches[1:]) == [[3, 4], [5], [6], [7]]
+
+
+def test_a_worker_splits_a_batch_whose_graphs_differ():
+    fit_stacks(jobs_for("runs", "", ("seed=0", "channel.direct_db=0", "seed=1")))
+    assert [Path(f"runs/{n}/checkpoints").exists() for n in range(3)] == [True, False, True]

@@ -1,1 +1,1 @@
-"""The config schema, building from a config, and the four commands."""
+"""The four commands, and what they print."""

@@ -1,155 +1,110 @@
 """Runs a function as a Hydra command that refuses bad input in a line or two."""
 
-import difflib
 import os
 import re
-import secrets
+import signal
 import sys
-from collections.abc import Callable, Iterator, Sequence
+import threading
+from argparse import Namespace
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn, TextIO
 
 import hydra
-from hydra.core.global_hydra import GlobalHydra
-from hydra.core.override_parser.types import Quote, QuotedString
-from hydra.errors import HydraException, MissingConfigException, OverrideParseException
-from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+from hydra._internal.utils import get_args_parser
+from omegaconf import DictConfig
 
-from airfc_lightning.cli.console import quieten
-from airfc_lightning.errors import InputError, first_line
+from airfc_lightning.config.composing import conf_folder, new_run_id
+from airfc_lightning.config.overrides import explaining, prepare_overrides
+from airfc_lightning.console import quieten, tolerate_narrow_encodings
+from airfc_lightning.errors import InputError
 
-PATH_KEYS = (
-    "activations",
-    "channel.path",
-    "checkpoint",
-    "data.root",
-    "hydra.run.dir",
-    "hydra.sweep.dir",
-    "output",
-    "resume",
-    "sensitivity",
-    "teacher",
-    "weight",
-)
-_PLUGIN_SECTIONS = ("channel.", "data.", "logger.", "network.", "ris.", "solver.")
+Task = Callable[[DictConfig], Any]
+
+# What conf/ tells Hydra, for a saved config.yaml, which has no defaults list to do so.
+_FOR_SAVED_CONFIGS = ("hydra/sweeper=airfc", "hydra/hydra_logging=none", "hydra/job_logging=none")
 
 
-def conf_folder() -> Path:
-    """``conf/``: inside the package in a wheel, and at the top of a checkout."""
-    package = Path(__file__).parents[1]
-    return package / "conf" if (package / "conf").is_dir() else package.parents[1] / "conf"
+class Terminated(KeyboardInterrupt):
+    """SIGTERM. Libraries clean up after it as they do after Ctrl-C."""
 
 
-def run_command(config_name: str, task: Callable[[DictConfig], Any]) -> None:
-    """Parse the command line and run ``task``, once or as a sweep."""
+def run_command(
+    config_name: str, task: Task, preview: Callable[[str, Namespace], bool] | None = None
+) -> None:
+    """Parse the command line and run ``task``, once or as a sweep.
+
+    Args:
+        preview: may answer ``--cfg job`` in Hydra's place, and says whether it has.
+    """
     quieten()
+    tolerate_narrow_encodings()
+    new_run_id()
     # Makes Hydra raise its errors to us, rather than print them at length.
     os.environ["HYDRA_FULL_ERROR"] = "1"
-    os.environ["AIRFC_RUN_ID"] = secrets.token_hex(3)
-    sys.argv[1:] = prepare_arguments(sys.argv[1:])
-    with refusing():
-        try:
-            hydra.main(str(conf_folder()), config_name, version_base="1.3")(task)()
-        except (HydraException, OmegaConfBaseException) as error:
-            raise InputError(_explain(error, config_name)) from error
+    for name in ("AIRFC_DATA", "AIRFC_CACHE"):
+        if os.environ.get(name):  # hydra.job.chdir must not move them.
+            os.environ[name] = str(Path(os.environ[name]).expanduser().absolute())
+    options = get_args_parser().parse_intermixed_args()
+    typed = options.overrides
+    with _ending_in_one_line(), explaining(config_name, typed):
+        flags = [argument for argument in sys.argv[1:] if argument not in typed]
+        options.overrides = prepare_overrides(typed, options.multirun) + _missing_defaults(options)
+        sys.argv[1:] = options.overrides + flags
+        if (
+            options.cfg == "job"
+            and preview
+            and preview(options.config_name or config_name, options)
+        ):
+            return
+        hydra.main(str(conf_folder()), config_name, version_base="1.3")(task)()
 
 
 @contextmanager
-def refusing() -> Iterator[None]:
-    """End the process with one line for a fault that is not the code's."""
+def _ending_in_one_line() -> Iterator[None]:
+    """End the process with one line for a fault that is not the code's, or for a signal."""
+    stderr, sys.stderr = sys.stderr, _WithoutHydrasPreamble(sys.stderr)
+    is_main = threading.current_thread() is threading.main_thread()
+    earlier = signal.signal(signal.SIGTERM, _terminate) if is_main else None
     try:
         yield
     except (InputError, OSError) as error:
         sys.exit(f"error: {error}")
-    except KeyboardInterrupt:
-        sys.stderr.write("\nStopped. What had finished is saved.\n")
-        sys.exit(130)
+    except KeyboardInterrupt as stop:
+        number = signal.SIGTERM if isinstance(stop, Terminated) else signal.SIGINT
+        stderr.write(f"\nStopped by {number.name}. What had finished is saved.\n")
+        sys.exit(128 + number)
+    finally:
+        sys.stderr = stderr
+        if earlier is not None:
+            signal.signal(signal.SIGTERM, earlier)
 
 
-def compose(config_name: str, overrides: Sequence[str] = ()) -> DictConfig:
-    """A config from ``conf/``, inside a running command or outside one."""
-    if GlobalHydra.instance().is_initialized():
-        return hydra.compose(config_name, list(overrides))
-    with hydra.initialize_config_dir(str(conf_folder()), version_base="1.3"):
-        return hydra.compose(config_name, list(overrides))
+def _terminate(number: int, frame: Any) -> NoReturn:
+    raise Terminated
 
 
-def plain(config: DictConfig) -> dict[str, Any]:
-    """The config as plain types, resolved, without Hydra's own part."""
-    own = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
-    try:
-        resolved = OmegaConf.to_container(own, resolve=True, throw_on_missing=True)
-    except MissingMandatoryValue as error:
-        raise InputError(
-            f"{error.full_key} is missing. Add {error.full_key}=… to the command."
-        ) from None
-    except OmegaConfBaseException as error:
-        raise InputError(f"{error.full_key}: {first_line(error)}") from None
-    assert isinstance(resolved, dict)
-    return {str(key): value for key, value in resolved.items()}
+class _WithoutHydrasPreamble:
+    """A task must raise for Hydra's callbacks to see it fail, and Hydra then adds a line."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def write(self, text: str) -> int:
+        is_preamble = text.startswith("Error executing job with overrides")
+        return len(text) if is_preamble else self._stream.write(text)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
 
 
-def prepare_arguments(arguments: list[str]) -> list[str]:
-    """Make what people type acceptable to Hydra's grammar."""
-    is_sweep = any(flag in arguments for flag in ("-m", "--multirun"))
-    from_checkpoint = any(re.match(r"(checkpoint|resume)=(?!null$)", text) for text in arguments)
-    prepared = []
-    for argument in arguments:
-        key, equals, value = argument.partition("=")
-        if key.lstrip("+") in PATH_KEYS and value not in ("", "null") and value[0] not in "'\"":
-            # Unquoted, Hydra rejects spaces, accents, "=" and "~".
-            several = is_sweep and not key.startswith("hydra.") and not Path(value).exists()
-            value = ",".join(map(_quoted_path, value.split(",") if several else [value]))
-        # The saved run may have keys, such as ris.bits, that the default groups lack.
-        forced = "++" if from_checkpoint and key.startswith(_PLUGIN_SECTIONS) else ""
-        prepared.append(f"{forced}{key}{equals}{value}")
-    # Hydra's parser needs the overrides together, wherever the user put -m.
-    return sorted(prepared, key=lambda argument: argument not in ("-m", "--multirun"))
-
-
-def _quoted_path(path: str) -> str:
-    return QuotedString(os.path.expanduser(path), Quote.single).with_quotes()  # noqa: PTH111
-
-
-def _explain(error: Exception, config_name: str) -> str:
-    message = str(error)
-    if isinstance(error, MissingConfigException) and error.options:
-        group, _, choice = str(error.missing_cfg_file).rpartition("/")
-        extra = " Install the cluster extra for submitit." if "submitit" in choice else ""
-        return f"{group}={choice} does not exist. Choose from: {', '.join(error.options)}.{extra}"
-    if unknown := re.match(r"Could not override '([^']+)'", message):
-        return _explain_unknown_key(unknown[1], config_name)
-    if isinstance(error, OverrideParseException):
-        return f"{error.override!s} cannot be read. Write key=value, and quote special characters."
-    if ambiguous := re.match(r"Ambiguous value for argument '(.+)'", message):
-        return f"{ambiguous[1]} lists several values. Add -m to sweep over them."
-    return first_line(error)
-
-
-def _explain_unknown_key(key: str, config_name: str) -> str:
-    parent, _, leaf = key.rpartition(".")
-    choices = {f"{path.parent.name}={path.stem}" for path in conf_folder().glob("*/*.yaml")}
-    groups = set(compose(config_name))
-    config = compose(
-        config_name, [a for a in sys.argv[1:] if a in choices and a.split("=")[0] in groups]
-    )
-    while parent and not isinstance(OmegaConf.select(config, parent), DictConfig):
-        parent, _, leaf = parent.rpartition(".")
-    section = OmegaConf.select(config, parent) if parent else config
-    known = {str(name).lower(): f"{parent}.{name!s}".lstrip(".") for name in section}
-    close = difflib.get_close_matches(leaf.lower(), known, n=1)
-    owners = [
-        f"{parent}={path.stem}"
-        for path in sorted((conf_folder() / parent).glob("*.yaml"))
-        if parent and re.search(rf"^\s*{re.escape(leaf)}:", path.read_text(encoding="utf-8"), re.M)
-    ]
-    hint = (
-        f" It needs {owners[0]}."
-        if owners
-        else f" Did you mean {known[close[0]]}?"
-        if close
-        else ""
-    )
-    return f"{key} is not a setting.{hint} Choose from: {', '.join(known.values())}."
+def _missing_defaults(options: Namespace) -> list[str]:
+    folder = options.config_dir or options.config_path
+    if not (folder and options.config_name):
+        return []
+    path = Path(folder, options.config_name.removesuffix(".yaml") + ".yaml")
+    if not path.is_file() or re.search(rb"^defaults:", path.read_bytes(), re.M):
+        return []
+    typed = {override.partition("=")[0] for override in options.overrides}
+    return [own for own in _FOR_SAVED_CONFIGS if own.partition("=")[0] not in typed]

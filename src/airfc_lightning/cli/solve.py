@@ -1,23 +1,26 @@
 """``airfc-solve``: fit a link to a user's weight matrix."""
 
+from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
 import torch
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 from torch import Tensor
 
 from airfc_lightning.channels.recorded import ArrayChannel
-from airfc_lightning.cli.app import plain, refusing, run_command
-from airfc_lightning.cli.console import pasteable, print_summary
-from airfc_lightning.cli.link import build_medium, build_solver
-from airfc_lightning.cli.schema import SolveSettings, parse
+from airfc_lightning.cli.app import run_command
+from airfc_lightning.config.composing import plain
+from airfc_lightning.config.schema import SolveSettings, parse
+from airfc_lightning.console import pasteable, print_summary
 from airfc_lightning.errors import require
 from airfc_lightning.files.weights import read_weight
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.physical.power import energy
 from airfc_lightning.reports.overview import LinkView, draw_overview
 from airfc_lightning.reports.solution_file import ENDINGS, write_solution
+from airfc_lightning.runs.link import build_medium, build_solver
 from airfc_lightning.solvers.fit import simulated, solve
 from airfc_lightning.solvers.problem import Solution
 from airfc_lightning.units import MAX_ANTENNAS
@@ -29,7 +32,7 @@ def main() -> None:
 
 
 def _task(config: DictConfig) -> None:
-    with refusing():
+    with chdir(HydraConfig.get().runtime.cwd):
         _solve(parse(SolveSettings, plain(config)))
 
 

@@ -1,113 +1,70 @@
 """``airfc-train``: train or emulate, then test."""
 
+from argparse import Namespace
+from contextlib import chdir
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
+import yaml
 from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
 
-from airfc_lightning.cli.app import refusing, run_command
-from airfc_lightning.cli.console import pasteable, print_summary, quieten
-from airfc_lightning.cli.saved import settings_of
-from airfc_lightning.cli.schema import RunSettings
-from airfc_lightning.errors import InputError
-from airfc_lightning.units import to_db
-
-if TYPE_CHECKING:
-    from airfc_lightning.cli.testing import Outcome
-
-# Each line's name, the metric that it needs, and its text.
-_SUMMARY_LINES = {
-    "accuracy": ("test/accuracy", "{test/accuracy:.2%} on {test/samples:,} test images of {data}"),
-    "teacher": ("teacher/accuracy", "{teacher/accuracy:.2%} when computed digitally"),
-    "sum error": (
-        "emulation/sum_error",
-        "{emulation/sum_error:.4g} = weight {emulation/weight_error:.4g} + noise "
-        "{emulation/noise_error:.4g}, mean of {emulation/realisations} realisations",
-    ),
-    "relative error": (
-        "emulation/relative_error",
-        "{emulation/relative_error:.2%} of ‖W‖² = {teacher/weight_energy:.4g}",
-    ),
-}
+from airfc_lightning.cli.app import run_command
+from airfc_lightning.config.composing import as_current_job, compose
+from airfc_lightning.config.saved import settings_of
+from airfc_lightning.console import quieten
 
 
 def main() -> None:
     """The command."""
-    run_command("train", run_task)
+    run_command("train", run_task, show_saved_settings)
 
 
 def run_task(config: DictConfig) -> float | None:
-    """Run one job. The validation accuracy is returned for sweepers that optimise it."""
-    quieten()
+    """Run one job. A sweeper that optimises gets its result on validation."""
     hydra = HydraConfig.get()
-    overrides, folder = list(hydra.overrides.task), Path(hydra.runtime.output_dir)
-    if (
-        hydra.mode is not None
-        and hydra.mode.name == "MULTIRUN"
-        and "hydra_plugins.airfc" in hydra.sweeper._target_
-    ):
-        _run_in_sweep(config, overrides, folder)
-        return None
-    with refusing():
-        settings = settings_of(config, overrides)
-        # Lightning takes seconds to import; a refusal should not wait for it.
-        from airfc_lightning.cli.folder import RunFolder
-        from airfc_lightning.cli.job import Job
+    if hydra.mode == RunMode.MULTIRUN:
+        return _run_in_sweep(config, hydra)
+    settings = settings_of(config, hydra)
+    # PyTorch and Lightning take seconds to import; a refusal should not wait for them.
+    from airfc_lightning.cli.outcome import print_outcome
+    from airfc_lightning.runs.folder import RunFolder
+    from airfc_lightning.runs.job import Job, job_name
 
-        outcome = Job(
-            settings, RunFolder(folder), _name(settings, overrides), shows_progress=True
-        ).run()
+    quieten()
+    folder, name = (
+        RunFolder(Path(hydra.runtime.output_dir)),
+        job_name(settings, hydra.overrides.task),
+    )
+    outcome = Job(settings, folder, name, shows_progress=True).run()
     if outcome is None:
         return None
-    _print_outcome(settings, outcome, folder)
+    with chdir(hydra.runtime.cwd):
+        print_outcome(settings, outcome, folder.path)
     return outcome.metrics.get("val/accuracy")
 
 
-def _run_in_sweep(config: DictConfig, overrides: list[str], path: Path) -> None:
-    from airfc_lightning.cli.folder import RunFolder
-    from airfc_lightning.cli.job import Job
+def _run_in_sweep(config: DictConfig, hydra: Any) -> float | None:
+    from airfc_lightning.cli.outcome import print_outcome
+    from airfc_lightning.sweeps import hydra_jobs
 
-    hydra, folder = HydraConfig.get(), RunFolder(path)
-    try:
-        settings = settings_of(config, overrides)
-    except InputError as error:
-        folder.record_failure(error)
-        return
-    name, group = _name(settings, overrides), sweep_name(Path(hydra.sweep.dir))
-    Job(settings, folder, name, group, continues=True).run_guarded()
+    job, outcome = hydra_jobs.run_task(config, hydra)
+    if outcome is not None and not hydra_jobs.is_grid(hydra):
+        print_outcome(job.settings, outcome, job.folder.path)
+    if job.is_trial:
+        return hydra_jobs.trial_result(job, outcome, hydra)
+    return outcome.metrics.get("val/accuracy") if outcome else None
 
 
-def sweep_name(folder: Path) -> str:
-    """A sweep's name in W&B: the end of its folder's path."""
-    return "-".join(folder.absolute().parts[-2:]).strip("/-")[-120:]
-
-
-def _name(settings: RunSettings, overrides: list[str]) -> str:
-    # Paths and logging say nothing about the experiment, and would crowd a legend.
-    telling = [
-        text.lstrip("+")
-        for text in overrides
-        if "/" not in text and not text.lstrip("+").startswith("logger")
-    ]
-    return " ".join(telling) or f"mode={settings.mode}"
-
-
-def _print_outcome(settings: RunSettings, outcome: "Outcome", folder: Path) -> None:
-    metrics = outcome.metrics
-    lines = {
-        name: template.format_map(metrics)
-        for name, (needs, template) in _SUMMARY_LINES.items()
-        if needs in metrics
-    }
-    if (power := metrics.get("link/radiated_power")) is not None:
-        per_batch = settings.link.budget == "per_batch" and not settings.converts
-        lines["radiated power"] = (
-            f"{power:.4g} ({to_db(power):.1f} dB) a channel use; "
-            f"P is {settings.link.P_max_db:g} dB a {'batch' if per_batch else 'channel use'}"
-        )
-    if outcome.wandb:
-        lines["W&B"] = outcome.wandb
-    if outcome.layers:
-        print(f"\n{outcome.layers}")
-    print_summary(lines | {"folder": pasteable(folder)})
+def show_saved_settings(config_name: str, options: Namespace) -> bool:
+    """``--cfg job`` for a job that starts from a checkpoint, whose settings Hydra cannot know."""
+    config = compose(config_name, options.overrides, options.config_dir)
+    if not any(OmegaConf.select(config, key) for key in ("checkpoint", "resume")):
+        return False
+    with as_current_job(config, Path()):
+        shown = settings_of(config, config.hydra).model_dump()
+    for key in options.package.split(".") if options.package not in (None, "_global_") else ():
+        shown = shown.get(key, {})
+    print(yaml.safe_dump(shown, sort_keys=False, allow_unicode=True), end="")
+    return True

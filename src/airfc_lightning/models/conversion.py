@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 from airfc_lightning.channels.source import Channel
+from airfc_lightning.choices import Objective
 from airfc_lightning.errors import InputError, first_line, require
 from airfc_lightning.layers.linear import ComplexLinear
 from airfc_lightning.layers.patch_conv import PatchConv2d
@@ -22,7 +23,6 @@ from airfc_lightning.physical.medium import Medium
 from airfc_lightning.seeding import derive_seed
 from airfc_lightning.solvers.fit import simulated
 from airfc_lightning.solvers.joint import JointSolver
-from airfc_lightning.solvers.objectives import Objective
 from airfc_lightning.solvers.solver import Solver
 
 Selector = str | Sequence[str] | Callable[[str, nn.Module], bool]
@@ -84,7 +84,9 @@ def convert(
             share_surface=share_surface,
             seed=seed,
         )
-    return convert_by_plan(model, plans, list(each_batch(calibration)))
+    batches = list(each_batch(calibration))
+    require(bool(batches), "calibration is empty. Give a few batches of training data.")
+    return convert_by_plan(model, plans, batches)
 
 
 def select_layers(model: nn.Module, layers: Selector, exclude: Selector) -> list[str]:
@@ -120,8 +122,10 @@ def select_layers(model: nn.Module, layers: Selector, exclude: Selector) -> list
 def convert_by_plan(
     model: nn.Module, plans: Mapping[str, LinkPlan], batches: Sequence[Any], solves: bool = True
 ) -> nn.Module:
-    """A copy of ``model`` with each named layer calibrated, replaced and, if asked, solved."""
-    require(bool(batches), "calibration is empty. Give a few batches of training data.")
+    """A copy of ``model`` with each named layer calibrated, replaced and, if asked, solved.
+
+    With no batches, the layers are left empty for a state dict to fill.
+    """
     with torch.inference_mode(False):
         model = copy.deepcopy(model)
         _turn_off_fused_paths(model)
@@ -133,7 +137,8 @@ def convert_by_plan(
                 layer,
                 ConvertedLayer(layer, replace(plan, seed=derive_seed(plan.seed, name))),
             )
-        calibrate(model, layers, batches)
+        if batches:
+            calibrate(model, layers, batches)
         stand_ins = dict(layers.values())
         for stand_in in stand_ins.values() if solves else ():
             stand_in.refit()
@@ -143,7 +148,8 @@ def convert_by_plan(
                 parent, _, attribute = name.rpartition(".")
                 setattr(model.get_submodule(parent), attribute, stand_ins[module])
         model = stand_ins.get(model, model)
-        _require_runs(model, batches[0])
+        if batches:
+            _require_runs(model, batches[0])
     return model
 
 

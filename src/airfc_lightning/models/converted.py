@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from airfc_lightning.choices import Budget, Objective
 from airfc_lightning.models.tiling import Split, cut_matrix
 from airfc_lightning.models.views import Convertible, real_pairs, view_of
 from airfc_lightning.physical.media import SimulatedMedium
-from airfc_lightning.physical.power import Budget
 from airfc_lightning.physical.solved_link import SolvedLink
 from airfc_lightning.seeding import derive_seed
 from airfc_lightning.solvers.fit import fit
-from airfc_lightning.solvers.objectives import Objective, Weighting
+from airfc_lightning.solvers.objectives import Weighting
 from airfc_lightning.solvers.problem import Solution
 from airfc_lightning.solvers.solver import Solver
 

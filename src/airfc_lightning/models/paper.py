@@ -9,7 +9,6 @@ from airfc_lightning.layers.batch_norm import ComplexBatchNorm
 from airfc_lightning.layers.elementwise import C2R, R2C, CReLU
 from airfc_lightning.layers.linear import ComplexLinear
 from airfc_lightning.layers.patch_conv import PatchConv2d
-from airfc_lightning.physical.air_linear import AirLinear
 from airfc_lightning.seeding import stream
 
 STRIDE = 4
@@ -64,7 +63,7 @@ class AirNetwork(_PaperNetwork):
     """Conv → R2C → complex FC → BN → CReLU → ``link`` → CReLU → C2R → FC."""
 
     def __init__(
-        self, image_shape: tuple[int, int, int], classes: int, link: AirLinear, seed: int = 0
+        self, image_shape: tuple[int, int, int], classes: int, link: nn.Module, seed: int = 0
     ) -> None:
         super().__init__(image_shape, classes, seed)
         features = feature_count(image_shape)

@@ -5,12 +5,13 @@ import math
 import torch
 from torch import Tensor, nn
 
+from airfc_lightning.choices import Budget
 from airfc_lightning.errors import require
 from airfc_lightning.layers.linear import ComplexLinear
 from airfc_lightning.physical.feedback import send_with_feedback
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.physical.noise import Noise
-from airfc_lightning.physical.power import Budget, PowerNormalisation
+from airfc_lightning.physical.power import PowerNormalisation
 from airfc_lightning.physical.whitening import ReceiveWhitening
 from airfc_lightning.seeding import stream
 from airfc_lightning.units import from_db

@@ -1,14 +1,11 @@
 """The transmitter's power budget."""
 
-from typing import Literal
-
 import torch
 from torch import Tensor, nn
 
+from airfc_lightning.choices import Budget
 from airfc_lightning.errors import require
 from airfc_lightning.units import MAX_POWER_DB, from_db
-
-Budget = Literal["per_batch", "per_sample"]
 
 
 def energy(signal: Tensor) -> Tensor:

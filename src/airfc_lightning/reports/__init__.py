@@ -1,1 +1,1 @@
-"""What a person reads: metrics files, pictures, W&B runs, and the paper's figures."""
+"""What a person reads: metrics files, pictures and dashboards."""

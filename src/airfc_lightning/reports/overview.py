@@ -1,6 +1,5 @@
 """The picture of one run: its progress, the channel's modes, and the surface."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from airfc_lightning.physical.media import SimulatedMedium
-from airfc_lightning.reports.style import COLOURS, add_title, picture, use_log_scale
+from airfc_lightning.reports.records import columns_of
+from airfc_lightning.reports.style import AXIS_LABELS, COLOURS, add_title, picture, use_log_scale
 from airfc_lightning.solvers.problem import History
 
 MAX_HISTORIES = 32
@@ -43,8 +43,13 @@ def draw_overview(
     curves: Sequence[Mapping[str, float]],
     histories: Sequence[History],
     link: LinkView | None,
+    metric: str | None = None,
 ) -> None:
-    """Draw the solver's convergence if there is any, else the learning curve; then the link."""
+    """Draw the solver's convergence if there is any, else the learning curve; then the link.
+
+    Args:
+        metric: the run's result, whose validation twin is drawn beside the losses.
+    """
     panels = 1 + (link is not None) + bool(link and link.surfaces)
     with picture(path, size=(max(3.7 * panels, 5.5), 3.3)) as figure:
         add_title(figure, title)
@@ -52,7 +57,7 @@ def draw_overview(
         if histories:
             _draw_convergence(axes[0], histories)
         else:
-            _draw_learning(axes[0], curves)
+            _draw_learning(axes[0], curves, metric or "")
         if link is not None:
             _draw_spectrum(axes[1], link)
         if link is not None and link.surfaces:
@@ -61,18 +66,24 @@ def draw_overview(
             panel.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
 
 
-def _draw_learning(axes: Axes, curves: Sequence[Mapping[str, float]]) -> None:
-    def column(name: str) -> np.ndarray:
-        return np.array([row.get(name, math.nan) for row in curves])
+def _draw_learning(axes: Axes, curves: Sequence[Mapping[str, float]], metric: str) -> None:
+    def points(name: str, scale: float = 1) -> tuple[list[float], list[float]]:
+        rows = [row for row in curves if name in row]
+        return [row["epoch"] for row in rows], [scale * row[name] for row in rows]
 
-    axes.plot(column("epoch"), column("train/loss"), "o-", label="training loss")
-    axes.plot(column("epoch"), column("val/loss"), "s-", label="validation loss")
-    axes.set(title="Learning", xlabel="Epoch", ylabel="Cross-entropy")
-    right = axes.twinx()
-    right.plot(column("epoch"), 100 * column("val/accuracy"), "^-", color=COLOURS[2])
-    right.set_ylabel("Validation accuracy (%)", color=COLOURS[2])
-    right.grid(visible=False)
-    axes.legend(loc="center right")
+    names = columns_of(curves)
+    losses = [name for name in names if "loss" in name and not name.endswith(("_step", "_epoch"))]
+    for name, marker in zip(losses, "osDv", strict=False):
+        axes.plot(*points(name), f"{marker}-", label=name)
+    axes.set(title="Learning", xlabel="Epoch", ylabel="Loss")
+    if losses:
+        axes.legend(loc="center right")
+    twin = metric.replace("test", "val", 1)
+    if twin in names and twin not in losses:
+        right = axes.twinx()
+        right.plot(*points(twin, 100 if twin == "val/accuracy" else 1), "^-", color=COLOURS[2])
+        right.set_ylabel(AXIS_LABELS.get(twin, twin), color=COLOURS[2])
+        right.grid(visible=False)
 
 
 def _draw_convergence(axes: Axes, histories: Sequence[History]) -> None:

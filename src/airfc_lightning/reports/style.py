@@ -44,10 +44,16 @@ AXIS_LABELS = {
     "ris.M": "Surface elements M",
     "ris.L": "Surfaces L",
     "test/accuracy": "Test accuracy (%)",
+    "val/accuracy": "Validation accuracy (%)",
     "emulation/sum_error": "Sum error",
     "emulation/weight_error": "Weight error",
     "emulation/noise_error": "Noise error",
 }
+
+
+def metric_text(name: str, value: float) -> str:
+    """A result in a few characters; accuracies are in per cent."""
+    return f"{value:.1%}" if name in ("test/accuracy", "val/accuracy") else f"{name} {value:.4g}"
 
 
 @contextmanager

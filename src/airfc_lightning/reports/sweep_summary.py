@@ -12,19 +12,21 @@ from airfc_lightning.reports.style import AXIS_LABELS, picture
 Row = dict[str, Any]
 
 
-def write_sweep_summary(folder: Path, rows: Sequence[Row], swept: Sequence[str]) -> list[Path]:
-    """Write ``summary.csv``, and ``summary.png`` if any job finished; return what was written."""
+def write_sweep_summary(
+    folder: Path, rows: Sequence[Row], swept: Sequence[str], metric: str | None
+) -> list[Path]:
+    """Write ``summary.csv``, and ``summary.png`` of ``metric`` if any job has it; return both."""
     table, plot = folder / "summary.csv", folder / "summary.png"
     write_csv(table, rows)
     finished = [row for row in rows if row["status"] == "finished"]
-    if not finished:
+    if metric is None:
         plot.unlink(missing_ok=True)
         return [table]
-    _draw(plot, finished, swept)
+    _draw(plot, finished, swept, metric)
     return [table, plot]
 
 
-def _draw(path: Path, rows: Sequence[Row], swept: Sequence[str]) -> None:
+def _draw(path: Path, rows: Sequence[Row], swept: Sequence[str], metric: str) -> None:
     def suitability(key: str) -> tuple[bool, int]:
         values = {row[key] for row in rows}
         return all(map(is_number, values)), len(values)
@@ -33,7 +35,7 @@ def _draw(path: Path, rows: Sequence[Row], swept: Sequence[str]) -> None:
     x_key = max(keys, key=suitability)
     results = [
         name
-        for name in ("test/accuracy", "emulation/sum_error")
+        for name in dict.fromkeys((metric, "emulation/sum_error"))
         if any(name in row for row in rows)
     ]
     with picture(path, size=(4.2 * len(results) + 2.2, 3.8)) as figure:
@@ -49,10 +51,10 @@ def _draw(path: Path, rows: Sequence[Row], swept: Sequence[str]) -> None:
                 for row, own_label in zip(rows, labels, strict=True):
                     if own_label == label and result in row:
                         samples[row[x_key]].append(
-                            row[result] * (100 if "accuracy" in result else 1)
+                            float(row[result]) * (100 if "%" in AXIS_LABELS.get(result, "") else 1)
                         )
                 draw_curve(axes, Curve(label, samples), positions, number, dashed=number % 14 >= 7)
-            axes.set(xlabel=AXIS_LABELS.get(x_key, x_key), ylabel=AXIS_LABELS[result])
+            axes.set(xlabel=AXIS_LABELS.get(x_key, x_key), ylabel=AXIS_LABELS.get(result, result))
         if len(keys) > 1:
             figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center")
         repeats = (

@@ -1,13 +1,10 @@
 """Objectives that weigh a layer's error by what the network sends and what it needs."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 from torch import Tensor
 
 from airfc_lightning.layers.hermitian import floored_power
-
-Objective = Literal["weights", "activations", "task"]
 
 # Dead units make both matrices singular.
 SMALLEST_SHARE = 1e-6

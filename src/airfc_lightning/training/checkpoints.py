@@ -9,14 +9,16 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint as CheckpointCallback
 from lightning.pytorch.plugins.io import CheckpointIO
+from torch import nn
 
 from airfc_lightning.errors import InputError, first_line, require
 from airfc_lightning.files.arrays import load_tensors
 from airfc_lightning.files.atomic import write_atomically
 from airfc_lightning.files.versions import CHECKPOINT_VERSION, VERSION_KEY, require_readable
-from airfc_lightning.training.classifier import Curves
+from airfc_lightning.training.curves import Curves
 
 FORMAT = "airfc-lightning"
+STAMP = {"format": FORMAT, VERSION_KEY: CHECKPOINT_VERSION}
 
 Checkpoint = dict[str, Any]
 
@@ -34,7 +36,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
         ) from error
     require(
         isinstance(checkpoint, dict) and checkpoint.get("format") == FORMAT,
-        f"{path} was not written by {FORMAT}. Give a run's checkpoints/last.ckpt.",
+        f"{path} was not written by a run of {FORMAT}. Give a run's checkpoints/last.ckpt.",
     )
     require_readable(path, checkpoint.get(VERSION_KEY), CHECKPOINT_VERSION)
     missing = {"config", "fingerprint", "state_dict", "curves"} - set(checkpoint)
@@ -42,36 +44,17 @@ def read_checkpoint(path: Path) -> Checkpoint:
     return checkpoint
 
 
-class RunCheckpoints(CheckpointIO):
-    """Reads and writes the one checkpoint of a run.
+def load_weights(module: nn.Module, state: Checkpoint, source: Path) -> None:
+    """``load_state_dict``, with a refusal where the shapes do not fit."""
+    try:
+        module.load_state_dict(state)
+    except RuntimeError as error:
+        cause = first_line(RuntimeError(str(error).partition("\n")[2]))
+        raise InputError(f"{source} does not fit this network, link or data: {cause}") from error
 
-    Args:
-        extras: stored in the checkpoint beside Lightning's entries.
-        listeners: are given the curves after each save, so they never run ahead of it.
-    """
 
-    def __init__(
-        self, path: Path, extras: Checkpoint, listeners: Sequence[Callable[[Curves], None]] = ()
-    ) -> None:
-        super().__init__()
-        self.path, self.extras, self.listeners = path, extras, listeners
-
-    def write(self, checkpoint: Checkpoint) -> None:
-        """Save what Lightning dumped."""
-        content = io.BytesIO()
-        stamp = {"format": FORMAT, VERSION_KEY: CHECKPOINT_VERSION}
-        torch.save(checkpoint | self.extras | stamp, content)
-        write_atomically(self.path, content.getvalue())
-        for listener in self.listeners:
-            listener(checkpoint["curves"])
-
-    def save_checkpoint(
-        self, checkpoint: Checkpoint, path: Any, storage_options: Any = None
-    ) -> None:
-        if Path(path) == self.path:
-            self.write(checkpoint)
-        else:  # Spawned DDP ranks hand their weights back through a temporary file.
-            torch.save(checkpoint, path)
+class PlainCheckpointIO(CheckpointIO):
+    """Loads tensors and plain types only."""
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> Checkpoint:
         return load_tensors(Path(path))
@@ -80,11 +63,62 @@ class RunCheckpoints(CheckpointIO):
         Path(path).unlink(missing_ok=True)
 
 
-class SaveEachEpoch(CheckpointCallback):
-    """Saves after every epoch. Lightning runs this kind of callback after the module's hook."""
+class RunCheckpoints(PlainCheckpointIO):
+    """Writes a run's checkpoints, a ``ModelCheckpoint``'s too, so that each opens by itself.
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    Args:
+        path: the run's own checkpoint.
+        extras: stored beside Lightning's entries.
+        listeners: are given each checkpoint once it is at ``path``, and so never run ahead of it.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        module: nn.Module,
+        extras: Checkpoint,
+        listeners: Sequence[Callable[[Checkpoint], None]] = (),
+    ) -> None:
+        super().__init__()
+        self.path, self.module, self.extras, self.listeners = path, module, extras, list(listeners)
+        self.curves = Curves()
+
+    def write(self, checkpoint: Checkpoint, path: Path | None = None) -> None:
+        """Save a whole checkpoint, by default as the run's own."""
+        content = io.BytesIO()
+        torch.save(checkpoint | self.extras | STAMP, content)
+        write_atomically(path or self.path, content.getvalue())
+        for listener in self.listeners if path in (None, self.path) else ():
+            listener(checkpoint)
+
+    def save_checkpoint(
+        self, checkpoint: Checkpoint, path: Any, storage_options: Any = None
+    ) -> None:
+        if "state_dict" not in checkpoint:
+            # Spawned DDP ranks hand their weights back through a temporary file.
+            torch.save(checkpoint, path)
+            return
+        # The config holds the constructors' arguments; Lightning's copy may hold any object.
+        plain = {k: v for k, v in checkpoint.items() if "hyper_parameters" not in k}
+        self.write(plain | self.curves.entries(self.module), Path(path))
+
+
+class SaveEachEpoch(CheckpointCallback):
+    """Saves after every epoch. Lightning runs this kind of callback after the module's hook.
+
+    Args:
+        saves_at_end: save once more, marked as finished, since a callback may have stopped the
+            training early or changed the weights after the last epoch.
+    """
+
+    def __init__(self, files: RunCheckpoints, saves_at_end: bool) -> None:
+        self.files, self.saves_at_end = files, saves_at_end
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
-        trainer.save_checkpoint(self.path, weights_only=False)
+        self.files.curves.close_epoch(trainer, module)
+        trainer.save_checkpoint(self.files.path, weights_only=False)
+
+    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
+        if self.saves_at_end:
+            self.files.extras["finished"] = True
+            trainer.save_checkpoint(self.files.path, weights_only=False)

@@ -1,5 +1,6 @@
 """One progress bar for a whole fit or test."""
 
+import math
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -15,11 +16,15 @@ class Progress(Callback):
         self._bar: Any = None
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
-        batches = int(trainer.num_training_batches)
-        self._open(trainer, batches * (trainer.max_epochs or 1), batches * trainer.current_epoch)
+        ends = (
+            trainer.num_training_batches * (trainer.max_epochs or -1),
+            trainer.max_steps * trainer.accumulate_grad_batches,
+        )
+        total = min((end for end in ends if end > 0), default=math.inf)
+        self._open(trainer, total, trainer.global_step * trainer.accumulate_grad_batches)
 
     def on_test_start(self, trainer: Trainer, module: LightningModule) -> None:
-        self._open(trainer, int(sum(trainer.num_test_batches)), 0)
+        self._open(trainer, sum(trainer.num_test_batches), 0)
 
     def on_train_batch_end(self, *args: Any, **kwargs: Any) -> None:
         self._bar.update()
@@ -40,5 +45,6 @@ class Progress(Callback):
     def on_exception(self, *args: Any, **kwargs: Any) -> None:
         self.teardown()
 
-    def _open(self, trainer: Trainer, total: int, done: int) -> None:
-        self._bar = progress_bar(self.label, total, done, shown=trainer.is_global_zero)
+    def _open(self, trainer: Trainer, total: float, done: int) -> None:
+        known = total if total < math.inf else None
+        self._bar = progress_bar(self.label, known, done, shown=trainer.is_global_zero)

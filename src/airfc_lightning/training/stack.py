@@ -9,8 +9,10 @@ from torch import Tensor, nn
 from torch.func import functional_call, vmap
 
 from airfc_lightning.models.paper import AirNetwork
-from airfc_lightning.training.checkpoints import Checkpoint, RunCheckpoints
-from airfc_lightning.training.classifier import Classifier, Learner
+from airfc_lightning.training.classifier import Classifier
+from airfc_lightning.training.curves import Row, is_sound
+from airfc_lightning.training.learner import Learner
+from airfc_lightning.training.recipe import surface_parameters
 
 
 class Stack(Learner):
@@ -20,31 +22,44 @@ class Stack(Learner):
     of the stacked ones, so a job can redraw its channel or be saved as if it ran alone.
 
     Attributes:
+        curves: each job's rows.
         diverged: the positions of the jobs that gave NaN, whose curves and saves are skipped.
     """
 
     def __init__(self, jobs: Sequence[Classifier]) -> None:
         super().__init__(jobs[0].recipe)
         self.jobs, self.diverged = list(jobs), set[int]()
+        self.curves: list[list[Row]] = [[] for _ in jobs]
+        self._figures: dict[str, Tensor] = {}
         # In a list, so that it does not become a submodule.
         self._template = [_Penalised(jobs[0])]
         self._names = list(_tensors(self._template[0]))
-        for position, group in enumerate(self._groups()):
-            stacked = pad_and_stack([tensor.detach() for tensor in group])
+        for (name, stacked), group in zip(
+            self.state_from_jobs().items(), self._groups(), strict=True
+        ):
             if isinstance(group[0], nn.Parameter):
-                self.register_parameter(
-                    str(position), nn.Parameter(stacked, group[0].requires_grad)
-                )
+                self.register_parameter(name, nn.Parameter(stacked, group[0].requires_grad))
             else:
-                self.register_buffer(str(position), stacked)
+                self.register_buffer(name, stacked)
         # Jobs with one seed hear the same noise, so it is drawn once.
         self._speakers = list({job.seed: job for job in jobs}.values())
         seeds = [job.seed for job in self._speakers]
         self._speaker_of_job = torch.tensor([seeds.index(job.seed) for job in jobs])
 
     @property
-    def networks(self) -> list[nn.Module]:
+    def stacked_modules(self) -> list[nn.Module]:
+        """Where callbacks find the media."""
         return [job.network for job in self.jobs]
+
+    def configure_optimizers(self) -> Any:
+        own = set(surface_parameters(self.jobs[0]))
+        positions = (n for n, group in enumerate(self._groups()) if group[0] in own)
+        return self.recipe.configure(self, [getattr(self, str(n)) for n in positions])
+
+    def state_from_jobs(self) -> dict[str, Tensor]:
+        """A state dict for the stack, of the jobs' tensors as they are now."""
+        groups = enumerate(self._groups())
+        return {str(n): pad_and_stack([own.detach() for own in group]) for n, group in groups}
 
     def on_fit_start(self) -> None:
         # Only now are the stacked tensors on their device and in their precision.
@@ -52,6 +67,11 @@ class Stack(Learner):
         for stacked, group in zip(self._stacked.values(), self._groups(), strict=True):
             for row, tensor in zip(stacked.data, group, strict=True):
                 tensor.data = crop(row, tensor.shape)
+
+    def on_fit_end(self) -> None:
+        # Each job gets its own tensors back, laid out as if it had run alone.
+        for tensor in chain.from_iterable(self._groups()):
+            tensor.data = tensor.data.to("cpu", memory_format=torch.contiguous_format, copy=True)
 
     def logits_and_penalty(self, images: Tensor, *step: int | str) -> tuple[Tensor, Tensor]:
         (template,) = self._template
@@ -72,69 +92,22 @@ class Stack(Learner):
         image_axis = 0 if images.ndim == 5 else None
         return vmap(run_one, in_dims=(0, image_axis, 0))(self._stacked, images, noise)
 
-    def record_epoch(self, figures: dict[str, Tensor]) -> None:
-        for position, job in enumerate(self.jobs):
+    def report(self, figures: dict[str, Tensor]) -> None:
+        self._figures = figures | self._figures
+
+    def on_train_epoch_end(self) -> None:
+        super().on_train_epoch_end()
+        figures, self._figures = self._figures, {}
+        for position, job in enumerate(self.jobs if figures else ()):
             row = {name: float(values[position]) for name, values in figures.items()}
-            if position not in self.diverged and not job.accept_epoch(row):
+            if position not in self.diverged and is_sound(row, job):
+                self.curves[position].append({"epoch": self.current_epoch + 1, **row})
+            else:
                 self.diverged.add(position)
         self.trainer.should_stop |= len(self.diverged) == len(self.jobs)
 
     def _groups(self) -> list[tuple[Tensor, ...]]:
         return list(zip(*(_tensors(job.network).values() for job in self.jobs), strict=True))
-
-
-class StackCheckpoints(RunCheckpoints):
-    """Saves a stack as one ordinary checkpoint a job, and resumes it from them."""
-
-    def __init__(self, stack: Stack, files: Sequence[RunCheckpoints]) -> None:
-        super().__init__(files[0].path, {})
-        self.stack, self.files = stack, files
-
-    def write(self, checkpoint: Checkpoint) -> None:
-        (optimizer,) = checkpoint["optimizer_states"]
-        # Step counters advance only in the job whose layers run.
-        counters = {
-            k: v for k, v in self.stack.jobs[0].state_dict().items() if k.endswith("_extra_state")
-        }
-        for position, (job, files) in enumerate(zip(self.stack.jobs, self.files, strict=True)):
-            if position in self.stack.diverged:
-                continue
-            shapes = [parameter.shape for parameter in job.parameters() if parameter.requires_grad]
-            moments = {
-                number: {
-                    name: (
-                        value if name == "step" else crop(value[position], shapes[number])
-                    ).clone()
-                    for name, value in state.items()
-                }
-                for number, state in optimizer["state"].items()
-            }
-            own = {
-                "state_dict": {k: v.clone() for k, v in (job.state_dict() | counters).items()},
-                "optimizer_states": [optimizer | {"state": moments}],
-                "curves": job.curves,
-            }
-            files.write(checkpoint | own)
-
-    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> Checkpoint:
-        checkpoints = [files.load_checkpoint(files.path) for files in self.files]
-        for job, checkpoint in zip(self.stack.jobs, checkpoints, strict=True):
-            job.load_state_dict(checkpoint["state_dict"])
-            job.on_load_checkpoint(checkpoint)
-        optimizers = [checkpoint["optimizer_states"][0] for checkpoint in checkpoints]
-        moments = {
-            number: {
-                name: value
-                if name == "step"
-                else pad_and_stack([own["state"][number][name] for own in optimizers])
-                for name, value in state.items()
-            }
-            for number, state in optimizers[0]["state"].items()
-        }
-        return checkpoints[0] | {
-            "state_dict": Stack(self.stack.jobs).state_dict(),
-            "optimizer_states": [optimizers[0] | {"state": moments}],
-        }
 
 
 class _Penalised(nn.Module):

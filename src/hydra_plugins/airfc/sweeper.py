@@ -22,4 +22,4 @@ class SummarisingSweeper(BasicSweeper):
         texts = [f"{key}={values}" for key, values in self.params.items()] + arguments
         overrides = OverridesParser.create(config_loader=loader).parse_overrides(texts)
         (jobs,) = self.split_arguments(overrides, max_batch_size=None)
-        return [run_sweep(loader, self.config, self.launcher, jobs)]
+        return [run_sweep(self.hydra_context, self.config, self.launcher, jobs)]

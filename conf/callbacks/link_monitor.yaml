@@ -1,0 +1,2 @@
+link_monitor:
+  _target_: airfc_lightning.training.LinkMonitor

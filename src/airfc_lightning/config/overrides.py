@@ -1,0 +1,121 @@
+"""Makes what people type acceptable to Hydra, and Hydra's complaints useful to them."""
+
+import difflib
+import os
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from airfc_lightning.config.composing import compose, conf_folder
+from airfc_lightning.errors import InputError, first_line, require
+
+PATH_KEYS = (
+    "activations",
+    "channel.path",
+    "checkpoint",
+    "data.root",
+    "hydra.run.dir",
+    "hydra.sweep.dir",
+    "output",
+    "resume",
+    "sensitivity",
+    "teacher",
+    "weight",
+)
+_PLUGIN_SECTIONS = ("channel.", "data.", "logger.", "module.", "network.", "ris.", "solver.")
+
+
+def prepare_overrides(overrides: Sequence[str], is_sweep: bool = False) -> list[str]:
+    """The overrides in Hydra's grammar, with the user's ``./conf`` on its search path."""
+    from_checkpoint = any(re.match(r"(checkpoint|resume)=(?!null$)", text) for text in overrides)
+    prepared = []
+    for override in overrides:
+        key, equals, value = override.partition("=")
+        if key.lstrip("+") in PATH_KEYS and value not in ("", "null") and value[0] not in "'\"":
+            # Unquoted, Hydra rejects spaces, accents, "=" and "~".
+            several = is_sweep and not key.startswith("hydra.") and not Path(value).exists()
+            value = ",".join(map(_quoted_path, value.split(",") if several else [value]))
+        # The saved run may have keys, such as ris.bits, that the default groups lack.
+        may_be_saved = key.startswith(_PLUGIN_SECTIONS) or key.endswith("._target_")
+        is_open = key.startswith("callbacks.") or (from_checkpoint and may_be_saved)
+        forced = "++" if is_open and not key.startswith(("+", "~")) else ""
+        prepared.append(f"{forced}{key}{equals}{value}")
+    return prepared + _own_search_path(overrides)
+
+
+@contextmanager
+def explaining(config_name: str, overrides: Sequence[str]) -> Iterator[None]:
+    """Turn an error of Hydra's into a refusal with a way out."""
+    try:
+        yield
+    except (HydraException, OmegaConfBaseException) as error:
+        raise InputError(_explain(error, config_name, overrides)) from error
+
+
+def _own_search_path(overrides: Sequence[str]) -> list[str]:
+    own = Path("conf").absolute()
+    is_typed = any(text.lstrip("+").startswith("hydra.searchpath") for text in overrides)
+    if is_typed or not own.is_dir() or own.resolve() == conf_folder().resolve():
+        return []
+    for text in overrides:
+        group, _, choices = text.lstrip("+").partition("=")
+        for choice in choices.strip("[]").split(",") if group == "experiment" else ():
+            mine, ours = (folder / group / f"{choice}.yaml" for folder in (own, conf_folder()))
+            require(
+                not (mine.is_file() and ours.is_file()) or mine.read_bytes() == ours.read_bytes(),
+                f"{mine} is hidden by our own experiment={choice}. Rename your file.",
+            )
+    return [f"hydra.searchpath=[{_quoted_path(f'file://{own}')}]"]
+
+
+def _quoted_path(path: str) -> str:
+    return QuotedString(os.path.expanduser(path), Quote.single).with_quotes()  # noqa: PTH111
+
+
+def _explain(error: Exception, config_name: str, overrides: Sequence[str]) -> str:
+    message = str(error)
+    if isinstance(error, MissingConfigException) and error.options:
+        group, _, choice = str(error.missing_cfg_file).rpartition("/")
+        extra = " Install the cluster extra for submitit." if "submitit" in choice else ""
+        return f"{group}={choice} does not exist. Choose from: {', '.join(error.options)}.{extra}"
+    if unknown := re.match(r"Could not override '([^']+)'", message):
+        return _explain_unknown_key(unknown[1], config_name, overrides)
+    if isinstance(error, OverrideParseException):
+        return f"{error.override!s} cannot be read. Write key=value, and quote special characters."
+    if ambiguous := re.match(r"Ambiguous value for argument '(.+)'", message):
+        return f"{ambiguous[1]} lists several values. Add -m to sweep over them."
+    return first_line(error)
+
+
+def _explain_unknown_key(key: str, config_name: str, overrides: Sequence[str]) -> str:
+    parent, _, leaf = key.rpartition(".")
+    choices = {f"{path.parent.name}={path.stem}" for path in conf_folder().glob("*/*.yaml")}
+    groups = set(compose(config_name))
+    config = compose(
+        config_name,
+        [text for text in overrides if text in choices and text.split("=")[0] in groups],
+    )
+    while parent and not isinstance(OmegaConf.select(config, parent), DictConfig):
+        parent, _, leaf = parent.rpartition(".")
+    section = OmegaConf.select(config, parent) if parent else config
+    known = {str(name).lower(): f"{parent}.{name!s}".lstrip(".") for name in section}
+    if key in known.values():
+        return f"{key} is not in this config, which an earlier release saved. Write +{key}=…"
+    close = difflib.get_close_matches(leaf.lower(), known, n=1)
+    owners = [
+        f"{parent}={path.stem}"
+        for path in sorted((conf_folder() / parent).glob("*.yaml"))
+        if parent and re.search(rf"^\s*{re.escape(leaf)}:", path.read_text(encoding="utf-8"), re.M)
+    ]
+    hint = f" Did you mean {known[close[0]]}?" if close else ""
+    if owners:
+        hint = f" It needs {owners[0]}."
+    elif f"{parent}._target_" in known.values():
+        hint += f" For an argument of your own class, write +{key}=…"
+    return f"{key} is not a setting.{hint} Choose from: {', '.join(known.values())}."

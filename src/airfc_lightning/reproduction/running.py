@@ -1,0 +1,104 @@
+"""Runs the jobs of some figures on every core, and writes the figures."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import yaml
+from joblib import Parallel, cpu_count, delayed
+
+from airfc_lightning.config.schema import RunSettings
+from airfc_lightning.files.atomic import write_atomically
+from airfc_lightning.reports.records import read_metrics, write_csv, write_json
+from airfc_lightning.reproduction.claims import judge_claims
+from airfc_lightning.reproduction.drawing import draw_figure
+from airfc_lightning.reproduction.measurements import FigureData, Point
+from airfc_lightning.reproduction.page import Section, write_page
+from airfc_lightning.reproduction.planning import PlannedFigure, PlannedPart, ReproduceSettings
+from airfc_lightning.runs.fingerprint import fingerprint
+from airfc_lightning.runs.folder import RunFolder
+from airfc_lightning.runs.job import Job
+from airfc_lightning.sweeps.batching import plan_batches
+from airfc_lightning.sweeps.cost import estimated_seconds
+from airfc_lightning.sweeps.watching import watching
+from airfc_lightning.sweeps.workers import run_batch
+
+
+class Reproduction:
+    """The jobs of some figures, and which of them are missing from the output folder."""
+
+    def __init__(self, settings: ReproduceSettings, figures: Sequence[PlannedFigure]) -> None:
+        self.settings, self.figures, self.output = settings, figures, Path(settings.output)
+        self.report, self.workers = self.output / "report.html", settings.workers or cpu_count()
+        runs = [run for figure in figures for part in figure.parts for run in part.runs.values()]
+        folders = {_folder(self.output, run): run for run in runs}
+        self.jobs = [Job(run, own, continues=True, draws=False) for own, run in folders.items()]
+        self.pending = [job for job in self.jobs if not job.folder.is_finished(job.settings)]
+        self.costs = [estimated_seconds(job.settings) for job in self.pending]
+
+    def run(self) -> list[RunFolder]:
+        """Run the pending jobs, and return the folders of those that failed."""
+        for job in self.pending:
+            job.folder.error.unlink(missing_ok=True)
+        if self.pending:
+            batches = plan_batches(self.pending, self.workers)
+            with watching("Reproducing", self.pending, self.costs):
+                Parallel(self.workers, batch_size=1)(map(delayed(run_batch), batches))
+        return [job.folder for job in self.jobs if not job.folder.metrics.exists()]
+
+    def write(self, leaving_out: Sequence[RunFolder]) -> list[Section]:
+        """Write the figures that need none of these runs, their claims, and the report."""
+        settings, output = self.settings, self.output
+        complete = [own for own in self.figures if not _needs_any(output, own, leaving_out)]
+        sections = [_write_figure(settings, figure) for figure in complete]
+        write_json(output / "claims.json", [claim for own in sections for claim in own.claims])
+        labels = {name: reading.label for name, reading in settings.readings.items()}
+        write_page(self.report, _note(settings), settings.assumptions, labels, sections)
+        return sections
+
+
+def _folder(output: Path, run: RunSettings) -> RunFolder:
+    """Named by the settings, so that figures share their points and budgets can share a folder."""
+    return RunFolder(output / "runs" / fingerprint(run))
+
+
+def _needs_any(output: Path, figure: PlannedFigure, folders: Sequence[RunFolder]) -> bool:
+    runs = (run for part in figure.parts for run in part.runs.values())
+    return bool(folders) and any(_folder(output, run) in folders for run in runs)
+
+
+def _note(settings: ReproduceSettings) -> str:
+    budget = settings.budget
+    spread = f"± s.d. of {budget.seeds} seeds" if budget.seeds > 1 else "one seed"
+    return f"{budget.note}; {spread}."
+
+
+def _measured(settings: ReproduceSettings, part: PlannedPart) -> FigureData:
+    output, points = Path(settings.output), []
+    for (reading, curve, x, seed), run in part.runs.items():
+        folder = _folder(output, run)
+        points.append(
+            Point(reading, curve, x, seed, f"runs/{folder.path.name}", read_metrics(folder.metrics))
+        )
+    return FigureData(part.spec, part.curves, part.readings, points, settings.weight_energy)
+
+
+def _write_figure(settings: ReproduceSettings, figure: PlannedFigure) -> Section:
+    png, pdf, table, config = (
+        Path(settings.output, f"{figure.stem}.{end}") for end in ("png", "pdf", "csv", "yaml")
+    )
+    parts = [_measured(settings, part) for part in figure.parts]
+    draw_figure([png, pdf], figure.title, _note(settings), parts)
+    write_csv(table, [row for part in parts for row in part.rows()])
+    used = settings.model_dump(mode="python", include={"budget", "teacher", "weight_energy"})
+    used["panels"] = [
+        part.spec.model_dump(exclude={"claims", "own_curves"})
+        | {
+            kind: {name: variant.model_dump() for name, variant in getattr(part, kind).items()}
+            for kind in ("curves", "readings")
+        }
+        for part in parts
+    ]
+    write_atomically(config, yaml.safe_dump(used, sort_keys=False, allow_unicode=True))
+    return Section(
+        figure.title, png, [claim for part in parts for claim in judge_claims(figure.name, part)]
+    )

@@ -1,0 +1,75 @@
+"""Runs from Python. They raise rather than exit, and leave the process as they found it."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from torch import nn
+
+from airfc_lightning.config.composing import as_current_job, compose, new_run_id
+from airfc_lightning.config.overrides import explaining, prepare_overrides
+from airfc_lightning.config.saved import settings_of
+from airfc_lightning.config.schema import RunSettings
+from airfc_lightning.errors import require
+from airfc_lightning.reports.records import Metrics, read_metrics
+from airfc_lightning.runs.folder import RunFolder
+from airfc_lightning.runs.job import Job, job_name
+from airfc_lightning.runs.loading import load_saved, vouch_for
+from airfc_lightning.runs.process import borrowed_process
+
+
+@dataclass(frozen=True)
+class Run:
+    """A finished or saved run.
+
+    Attributes:
+        metrics: those of ``metrics.json``; empty for a checkpoint that was not tested.
+        network: in evaluation mode, with the noise on; with ``module._target_``, that module.
+        settings: the config, as in ``settings.link.P_max_db``.
+        folder: holds the run's files.
+    """
+
+    metrics: Metrics
+    network: nn.Module = field(repr=False)
+    settings: RunSettings = field(repr=False)
+    folder: Path
+
+
+def run(*overrides: str) -> Run:
+    """Do what ``airfc-train`` does with these overrides, such as ``"ris.L=5"``.
+
+    With ``checkpoint=``, do what ``airfc-eval`` does. Bad input raises ``ValueError``.
+    """
+    for override in overrides:
+        require(
+            isinstance(override, str) and not override.startswith("-"),
+            f"run() takes one job's overrides as separate strings, not {override!r}. For a sweep, "
+            "call it in a loop, or use airfc-train -m.",
+        )
+    name = "eval" if any(text.startswith("checkpoint=") for text in overrides) else "train"
+    with borrowed_process():
+        new_run_id()
+        with explaining(name, overrides):
+            config = compose(name, prepare_overrides(overrides))
+            with as_current_job(config, Path()):
+                folder = Path(config.hydra.run.dir).absolute()
+        with as_current_job(config, folder):
+            settings = settings_of(config, config.hydra)
+        vouch_for(settings)
+        job = Job(settings, RunFolder(folder), job_name(settings, overrides), shows_progress=True)
+        outcome = job.run()
+        return Run(outcome.metrics if outcome else {}, job.parts.network.eval(), settings, folder)
+
+
+def load(folder_or_checkpoint: str | Path, *targets: str) -> Run:
+    """A saved run, from its folder or one of its checkpoints. It reads no data set.
+
+    A checkpoint never runs code on its own. Import the classes of yours that it names first, or
+    give their dotted names as ``targets``.
+    """
+    path = Path(folder_or_checkpoint).expanduser().absolute()
+    folder = RunFolder(path) if path.is_dir() else RunFolder.of_checkpoint(path)
+    path = folder.checkpoint if path.is_dir() else path
+    saved = load_saved(path, targets)
+    was_tested = path == folder.checkpoint and folder.metrics.is_file()
+    metrics = read_metrics(folder.metrics) if was_tested else {}
+    return Run(metrics, saved.network.eval(), saved.settings, folder.path)

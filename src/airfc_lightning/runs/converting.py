@@ -1,0 +1,61 @@
+"""Puts a run's teacher over the air, calibrated on the run's training data."""
+
+import copy
+import inspect
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from lightning.pytorch.utilities.model_helpers import is_overridden
+from torch import nn
+from torchmetrics import Metric
+
+from airfc_lightning.errors import require
+from airfc_lightning.models.calibration import run
+from airfc_lightning.models.conversion import convert_by_plan
+from airfc_lightning.models.converted import LinkPlan
+
+
+def convert_teacher(
+    teacher: nn.Module, plans: Mapping[str, LinkPlan], batches: list[Any], solves: bool
+) -> nn.Module:
+    """``convert_by_plan``, also for a ``LightningModule`` whose batches only its steps can read."""
+    if not isinstance(teacher, LightningModule) or _forward_takes(teacher, batches[0]):
+        return convert_by_plan(teacher, plans, batches, solves)
+    require(
+        all(plan.objective != "task" for plan in plans.values()),
+        "solver.objective=task needs a forward() from a batch's first item to the outputs, and "
+        f"{type(teacher).__name__} has none. Define it, or use solver.objective=activations.",
+    )
+    inner = {f"module.{name}": plan for name, plan in plans.items()}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*self.log.*not registered")
+        stepper = convert_by_plan(_Stepper(teacher), inner, [(batch,) for batch in batches], solves)
+    for metric in stepper.modules():
+        if isinstance(metric, Metric):
+            metric.reset()  # It has counted the calibration batches.
+    return stepper.get_submodule("module")
+
+
+class _Stepper(nn.Module):
+    def __init__(self, module: LightningModule) -> None:
+        super().__init__()
+        self.module = module
+
+    def forward(self, batch: Any) -> Any:
+        name = (
+            "validation_step" if is_overridden("validation_step", self.module) else "training_step"
+        )
+        step = getattr(self.module, name)
+        return step(*(batch, 0, 0)[: len(inspect.signature(step).parameters)])
+
+
+@torch.no_grad()
+def _forward_takes(module: LightningModule, batch: Any) -> bool:
+    try:
+        run(copy.deepcopy(module).eval(), batch)
+    except Exception:  # The user's forward has its own arguments, or there is none.
+        return False
+    return True

@@ -1,0 +1,126 @@
+"""Tests a run's model, and its teacher if it has one."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from lightning.pytorch import Callback
+from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.utilities.model_helpers import is_overridden
+
+from airfc_lightning.data.module import ImageData
+from airfc_lightning.models.link_report import LinkReport, link_report
+from airfc_lightning.reports.records import Metrics
+from airfc_lightning.runs.parts import Parts
+from airfc_lightning.runs.trainers import build_test_trainer, link_callbacks, running
+from airfc_lightning.solvers.problem import History
+from airfc_lightning.training.channel_schedule import ChannelSchedule
+from airfc_lightning.training.classifier import Classifier
+from airfc_lightning.training.emulation import Emulation
+from airfc_lightning.training.link_monitor import LinkMonitor
+from airfc_lightning.training.progress import Progress
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass
+class Outcome:
+    """What a job has to say at its end.
+
+    Attributes:
+        logged: the names that the Trainer has sent to the loggers already.
+        histories: the solver's progress on each realisation, in emulation.
+        layers: each converted layer's figures, for a user's network.
+        whereabouts: where to look at its dashboards.
+    """
+
+    metrics: Metrics
+    is_converted: bool = False
+    logged: set[str] = field(default_factory=set)
+    histories: list[History] = field(default_factory=list)
+    layers: LinkReport | None = None
+    whereabouts: dict[str, str] = field(default_factory=dict)
+
+
+def evaluate(parts: Parts, validates: bool, shows_progress: bool) -> Outcome:
+    """Test with the noise on. Emulation solves as it goes, and saves its checkpoint afterwards.
+
+    Args:
+        validates: whether the metrics need validation's figures also in emulation, where they
+            cost further solves.
+    """
+    settings, module, curves = parts.settings, parts.module, parts.files.curves
+    is_emulation = settings.mode == "emulation"
+    outcome = Outcome({"data": parts.data.name}, parts.teacher is not None)
+    if settings.module.target and curves.rows:
+        outcome.metrics |= {k: v for k, v in curves.rows[-1].items() if k != "epoch"}
+    can_test = _can(parts, "test", "test_step")
+    is_due = (validates or not can_test) if is_emulation else curves.validation is None
+    if is_due and _can(parts, "val", "validation_step"):
+        trainer = build_test_trainer(parts, link_callbacks(parts), logger=False)
+        with running(settings):
+            found = trainer.validate(module, parts.data.module, verbose=False)
+        # The link's figures have the same names in every stage, and the test's are kept.
+        curves.validation = _merged(found)
+    outcome.metrics |= curves.validation or {}
+    outcome.logged = set(outcome.metrics) if curves.rows else set()
+
+    ours: list[ChannelSchedule | LinkMonitor] = [*link_callbacks(parts)]
+    ours += [LinkMonitor()] if ours else []
+    own = [cb for cb in parts.callbacks if not isinstance(cb, Checkpoint | LinkMonitor)]
+    bar: list[Callback] = [Progress("Emulating")] if is_emulation and shows_progress else []
+    trainer = build_test_trainer(parts, [*ours, *own, *bar])
+    if can_test:
+        with running(settings):
+            tested = _merged(trainer.test(module, parts.data.module, verbose=False))
+        outcome.metrics |= tested
+        outcome.logged |= set(tested)
+    else:
+        logger.warning("Nothing is tested: that needs a test_step and a test_dataloader.")
+        trainer.strategy.connect(module)
+    for callback in ours:
+        if isinstance(callback, Emulation | LinkMonitor):
+            outcome.metrics |= callback.metrics()  # Exact, where Lightning keeps float32.
+        if isinstance(callback, Emulation):
+            outcome.histories = callback.histories
+            trainer.save_checkpoint(parts.files.path, weights_only=True)
+    if isinstance(module, Classifier) and can_test:
+        outcome.metrics["test/samples"] = module.verdicts.shape[1]
+    if parts.teacher is not None and can_test:
+        outcome.metrics |= _test_teacher(parts, outcome.metrics)
+    if parts.teacher is not None and settings.network.target and parts.data.has("val"):
+        outcome.layers = _report_layers(parts)
+    return outcome
+
+
+def _can(parts: Parts, loader: str, step: str) -> bool:
+    return parts.data.has(loader) and is_overridden(step, parts.module)
+
+
+def _merged(loaders: Sequence[Mapping[str, float]]) -> dict[str, float]:
+    return {name: value for figures in loaders for name, value in figures.items()}
+
+
+def _test_teacher(parts: Parts, metrics: Metrics) -> Metrics:
+    assert parts.teacher is not None
+    digital, data = parts.blueprint.wrap(parts.teacher), parts.data.module
+    # Whatever the module draws or saves in a test is the link's result, and must stay so.
+    with TemporaryDirectory() as aside, running(parts.settings):
+        changes: dict[str, Any] = {"logger": False, "default_root_dir": aside}
+        batches: Any = data
+        if isinstance(data, ImageData) and "test/samples" in metrics:
+            # Without a link the batch size changes nothing, so the images go in large batches.
+            batches = data.test_dataloader().first(metrics["test/samples"], batch_size=256)
+            changes |= {"limit_test_batches": None, "fast_dev_run": False}
+        found = build_test_trainer(parts, [], **changes).test(digital, batches, verbose=False)
+    return {f"teacher/{name.removeprefix('test/')}": v for name, v in _merged(found).items()}
+
+
+def _report_layers(parts: Parts) -> LinkReport:
+    dtype = next(parts.module.parameters()).dtype
+    loader = parts.data.module.val_dataloader()
+    loader = loader[0] if isinstance(loader, list | tuple) else loader
+    batches = (x.to(dtype) if x.is_floating_point() else x for x, *_ in loader)
+    return link_report(parts.network, batches)

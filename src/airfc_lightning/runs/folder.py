@@ -1,0 +1,87 @@
+"""A run's folder, and whether the run in it is the one that is asked for."""
+
+import traceback
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import yaml
+
+from airfc_lightning.config.schema import RunSettings
+from airfc_lightning.files.atomic import write_atomically
+from airfc_lightning.reports.records import write_csv
+from airfc_lightning.runs.fingerprint import fingerprint, recorded
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    """The files of one run. ``metrics.json`` is written last, so it marks a finished run."""
+
+    path: Path
+
+    @classmethod
+    def of_checkpoint(cls, path: Path) -> Self:
+        """The folder of the run that wrote a checkpoint; else the checkpoint's own."""
+        return cls(path.parents[1] if path.parent.name == "checkpoints" else path.parent)
+
+    @property
+    def checkpoint(self) -> Path:
+        return self.path / "checkpoints" / "last.ckpt"
+
+    @property
+    def metrics(self) -> Path:
+        return self.path / "metrics.json"
+
+    @property
+    def curves(self) -> Path:
+        return self.path / "curves.csv"
+
+    @property
+    def overview(self) -> Path:
+        return self.path / "overview.png"
+
+    @property
+    def layers(self) -> Path:
+        return self.path / "layers.csv"
+
+    @property
+    def error(self) -> Path:
+        return self.path / "error.txt"
+
+    @property
+    def owner(self) -> str | None:
+        """The fingerprint of the run that last started here."""
+        marker = self.path / ".fingerprint"
+        return marker.read_text() if marker.is_file() else None
+
+    @property
+    def failure(self) -> str:
+        """Why an unfinished run has no result."""
+        if not self.error.is_file():
+            return "it was stopped before it finished"
+        return self.error.read_text(encoding="utf-8").partition("\n")[0]
+
+    def record_failure(self, error: Exception) -> None:
+        """Leave the cause on the first line of ``error.txt``, and the traceback below it."""
+        cause = " ".join(str(error).split()) or type(error).__name__
+        write_atomically(self.error, f"{cause}\n\n{''.join(traceback.format_exception(error))}")
+
+    def is_finished(self, settings: RunSettings) -> bool:
+        """Whether a run with these very settings and input files finished here."""
+        return self.metrics.is_file() and self.owner == fingerprint(settings, self.path)
+
+    def claim(self, settings: RunSettings) -> None:
+        """Make this the folder of a run: no result of another may stand beside its config."""
+        for stale in (self.metrics, self.error, self.overview, self.layers):
+            stale.unlink(missing_ok=True)
+        key = fingerprint(settings, self.path)
+        if self.owner != key:
+            self.curves.unlink(missing_ok=True)
+        text = yaml.safe_dump(recorded(settings), sort_keys=False, allow_unicode=True)
+        write_atomically(self.path / "config.yaml", text)
+        write_atomically(self.path / ".fingerprint", key)
+
+    def write_curves(self, checkpoint: dict[str, Any]) -> None:
+        """Write a checkpoint's curves as ``curves.csv``, one row an epoch."""
+        if checkpoint["curves"]:
+            write_csv(self.curves, checkpoint["curves"])

@@ -1,0 +1,58 @@
+"""Puts trained weights into a link whose channel, power or noise may have changed."""
+
+from pathlib import Path
+
+from airfc_lightning.config.schema import RunSettings, parse
+from airfc_lightning.physical.air_linear import AirLinear
+from airfc_lightning.physical.media import SimulatedMedium
+from airfc_lightning.runs.parts import Parts
+from airfc_lightning.training.checkpoints import load_weights, read_checkpoint
+
+
+def restore_trained(parts: Parts, path: Path) -> None:
+    """Load what was learnt, and keep what the settings say of the world around it.
+
+    The receiver's gain follows a change of P or of ``gain_db``, as automatic gain control would,
+    so that such a change moves the SNR and not the signal's size against the bias.
+    """
+    settings, model, checkpoint = parts.settings, parts.module, read_checkpoint(path)
+    trained = parse(RunSettings, checkpoint["config"])
+    model.on_load_checkpoint(checkpoint)
+    state, fresh = dict(checkpoint["state_dict"]), model.state_dict()
+    same_world = _world(settings) == _world(trained)
+    for name, module in model.named_modules(remove_duplicate=False):
+        if isinstance(module, AirLinear):
+            state |= {
+                key: fresh[key] for key in (f"{name}.power.max_power", f"{name}.noise.amplitude")
+            }
+        elif isinstance(module, SimulatedMedium):
+            if not same_world:
+                state = {
+                    k: v
+                    for k, v in state.items()
+                    if not k.startswith(f"{name}.") or k == f"{name}.setting"
+                }
+                state |= {f"{name}.{key}": value for key, value in module.named_buffers()}
+            if not module.tunable:
+                state[f"{name}.setting"] = module.setting
+    load_weights(model, state, path)
+    parts.files.curves.restore(checkpoint, model)
+    power_change_db = settings.link.P_max_db - trained.link.P_max_db
+    for module in model.modules():
+        if isinstance(module, AirLinear):
+            module.follow_levels(power_change_db, _gain_db(settings) - _gain_db(trained))
+
+
+def _world(settings: RunSettings) -> tuple[object, ...]:
+    return (
+        settings.seed,
+        settings.channel,
+        settings.medium,
+        settings.impairments,
+        settings.ris.L,
+        settings.ris.M,
+    )
+
+
+def _gain_db(settings: RunSettings) -> float:
+    return float(settings.channel.options.get("gain_db", 0))

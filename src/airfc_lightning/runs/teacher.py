@@ -1,0 +1,75 @@
+"""The frozen digital model that emulation starts from."""
+
+from pathlib import Path
+
+from filelock import FileLock
+from torch import nn
+
+from airfc_lightning.config.schema import RunSettings, parse
+from airfc_lightning.errors import require
+from airfc_lightning.runs.datasets import build_data, cache_folder
+from airfc_lightning.runs.fingerprint import digest, recorded, telling
+from airfc_lightning.runs.fitting import fit
+from airfc_lightning.runs.folder import RunFolder
+from airfc_lightning.runs.parts import Parts, choose_blueprint
+from airfc_lightning.runs.run_data import RunData
+from airfc_lightning.training.checkpoints import load_weights, read_checkpoint
+
+
+def load_teacher(
+    teacher: nn.Module, settings: RunSettings, data: RunData, shows_progress: bool
+) -> None:
+    """Fill in the weights inside the run's checkpoint, of the run that it names, or cached ones."""
+    if saved := settings.checkpoint or settings.resume:
+        load_weights(teacher, read_checkpoint(Path(saved))["teacher"], Path(saved))
+        return
+    path = Path(settings.teacher) if settings.teacher else _cached_teacher(settings, shows_progress)
+    checkpoint = read_checkpoint(path)
+    mode, its_data = checkpoint["config"]["mode"], checkpoint["config"]["data"]
+    require(mode == "digital", f"teacher={path} is a run of mode={mode}. Give one of mode=digital.")
+    key = "data._target_" if its_data.get("_target_") else "data"
+    trained_on = its_data.get("_target_") or its_data["name"]
+    require(
+        trained_on.removesuffix("_sample") == data.name.removesuffix("_sample"),
+        f"teacher={path} was trained on {trained_on}, and this run uses {data.name}. "
+        f"Set {key}={trained_on}.",
+    )
+    prefix = "" if settings.module.target else "network."
+    state = {name.removeprefix(prefix): value for name, value in checkpoint["state_dict"].items()}
+    load_weights(teacher, state, path)
+
+
+def _cached_teacher(settings: RunSettings, shows_progress: bool) -> Path:
+    """Train a teacher with seed 0 and the run's recipe, unless some process already has."""
+    config = recorded(settings)
+    config.update(mode="digital", seed=0, callbacks={})
+    config["trainer"] |= {"devices": 1, "limit_test_batches": None}
+    config["optimizer"]["surface_lr"] = None
+    require(
+        settings.trainer.max_epochs > 0 or {"max_steps", "max_time"} & set(config["trainer"]),
+        "With trainer.max_epochs=-1 the teacher's training would never end. Train it with "
+        "mode=digital, and give its checkpoint as teacher=.",
+    )
+    digital = parse(RunSettings, config)
+    data = build_data(digital)
+    blueprint = choose_blueprint(digital, lambda: data.task)
+    model = blueprint.build(digital=True)
+    # The first weights stand for the network's code, which its name does not pin down.
+    first_weights = [
+        (name, float((value.abs() if value.is_complex() else value).double().sum()))
+        for name, value in model.state_dict().items()
+    ]
+    config = telling(digital)
+    recipe = [config["optimizer"], config["trainer"], digital.data.batch_size]
+    own = blueprint.identity() + ([config["data"]] if digital.data.target else [])
+    key = digest([data.digest, repr(model), first_weights, recipe, *own])
+    folder = RunFolder(cache_folder() / "teachers" / key)
+    folder.path.mkdir(parents=True, exist_ok=True)
+    finished = folder.path / "teacher.ckpt"
+    with FileLock(folder.path / ".lock"):
+        if not finished.is_file():
+            parts = Parts.around(model, blueprint, data, folder)
+            start = folder.checkpoint if parts.own_checkpoint() else None
+            fit(parts, start, "Training the teacher" if shows_progress else None)
+            folder.checkpoint.replace(finished)
+    return finished

@@ -1,0 +1,1 @@
+"""Many runs: planning, stacks, workers and the summary."""

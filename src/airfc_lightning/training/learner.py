@@ -1,0 +1,98 @@
+"""The steps of a classifier, shared by one run and by a stack of runs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor
+from torch.nn.functional import cross_entropy
+from torch.optim import Optimizer
+
+from airfc_lightning.training.recipe import Recipe
+
+
+class Learner(LightningModule):
+    """Cross-entropy on batches of ``(inputs, labels)``, with figures once an epoch.
+
+    Per-step figures are plain running sums, with a leading axis of jobs in a stack. A metric
+    object or a log call at each step would cost as much as the network does.
+    """
+
+    def __init__(self, recipe: Recipe) -> None:
+        super().__init__()
+        self.recipe = recipe
+        self._sums: dict[tuple[str, int], tuple[Tensor, int]] = {}
+
+    def logits_and_penalty(self, inputs: Tensor, *step: int | str) -> tuple[Tensor, Tensor | float]:
+        """Run a batch, with the noise of the stream called ``step``."""
+        raise NotImplementedError
+
+    def report(self, figures: dict[str, Tensor]) -> None:
+        """Take the figures of the epoch or evaluation that has just ended."""
+        raise NotImplementedError
+
+    def configure_optimizers(self) -> Any:
+        return self.recipe.configure(self)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        # The first release had no scheduler; its position is the epoch.
+        if checkpoint.get("lr_schedulers") == [] and checkpoint.get("curves"):
+            steps, epochs = checkpoint["global_step"], len(checkpoint["curves"])
+            checkpoint["lr_schedulers"] = [{"last_epoch": steps, "steps_per_epoch": steps / epochs}]
+
+    def training_step(self, batch: Sequence[Tensor], index: int) -> Tensor:
+        trainer = self.trainer
+        step = "train", trainer.global_rank, trainer.current_epoch, index
+        logits, excess = self.logits_and_penalty(batch[0], *step)
+        loss = _losses(logits, batch[1]).mean(-1)
+        self._add("train/loss", 0, loss.detach(), 1)
+        return (loss + excess).sum()
+
+    def optimizer_zero_grad(self, epoch: int, index: int, optimizer: Optimizer) -> None:
+        # The optimiser's own method spends most of its time on profiler bookkeeping.
+        for group in optimizer.param_groups:
+            for parameter in group["params"]:
+                parameter.grad = None
+
+    def on_train_epoch_end(self) -> None:
+        self.report(self._take("train/"))
+
+    def validation_step(self, batch: Sequence[Tensor], index: int, loader: int = 0) -> None:
+        logits, _ = self.logits_and_penalty(batch[0], *step_name("validation", index, loader))
+        self._score("val", loader, logits, batch[1])
+
+    def on_validation_epoch_end(self) -> None:
+        self.report(self._take("val/"))
+
+    def _score(self, stage: str, loader: int, logits: Tensor, labels: Tensor) -> None:
+        self._add(f"{stage}/loss", loader, _losses(logits, labels).double().sum(-1), len(labels))
+        self._add(f"{stage}/accuracy", loader, (logits.argmax(-1) == labels).sum(-1), len(labels))
+
+    def _add(self, name: str, loader: int, total: Tensor, count: int) -> None:
+        earlier, earlier_count = self._sums.get((name, loader), (0, 0))
+        self._sums[name, loader] = total + earlier, count + earlier_count
+
+    def _take(self, prefix: str) -> dict[str, Tensor]:
+        """The means over all ranks, under Lightning's names for several loaders."""
+        keys = [key for key in self._sums if key[0].startswith(prefix)]
+        is_one_loader, figures = not any(loader for _, loader in keys), {}
+        for name, loader in keys:
+            total, count = self._sums.pop((name, loader))
+            both = torch.stack([total.double(), torch.full_like(total, count, dtype=torch.double)])
+            total, counts = self.trainer.strategy.reduce(both, reduce_op="sum")
+            figures[name if is_one_loader else f"{name}/dataloader_idx_{loader}"] = total / counts
+        return figures
+
+
+def step_name(phase: str, index: int, loader: int) -> tuple[int | str, ...]:
+    """The name of an evaluation batch's noise."""
+    return (phase, index, loader) if loader else (phase, index)
+
+
+def _losses(logits: Tensor, labels: Tensor) -> Tensor:
+    """Each sample's cross-entropy, for any leading axes."""
+    logits, labels = logits.to(torch.promote_types(logits.dtype, torch.float32)), labels.long()
+    if logits.ndim == 2:
+        return cross_entropy(logits, labels, reduction="none")
+    return cross_entropy(logits.mT, labels.expand(logits.shape[:-1]), reduction="none")
