@@ -165,7 +165,7 @@ class NetworkBlueprint(Blueprint):
         }
 
     def check(self, model: nn.Module, data: RunData) -> None:
-        inputs, classes = data.first_batch[0], len(data.task.classes)
+        classes, inputs = len(data.task.classes), data.first_batch[0]
         try:
             with observing(model, {}), torch.no_grad(), torch.random.fork_rng(devices=[]):
                 logits = model(inputs)

@@ -82,7 +82,7 @@ class ProcessSetUp(Callback):
     def setup(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
         self._on_sigterm = signal.getsignal(signal.SIGTERM)
 
-    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # Lightning's handler ends the process with code 0, even a job that submitit would requeue.
         if threading.current_thread() is threading.main_thread() and self._on_sigterm is not None:
             signal.signal(signal.SIGTERM, self._on_sigterm)
@@ -95,3 +95,6 @@ class ProcessSetUp(Callback):
         if settings.own_model or settings.data.target:
             # An exact resume must find dropout and shuffling as a longer run would.
             seed_globals(settings.seed, "dropout", trainer.global_rank, trainer.current_epoch)
+            if trainer.current_epoch and trainer.fit_loop.is_resuming:
+                # On resuming, Lightning has started the loader already, before this seed.
+                iter(trainer.fit_loop._data_fetcher)  # type: ignore[arg-type]

@@ -46,7 +46,7 @@ def _cached_teacher(settings: RunSettings, shows_progress: bool) -> Path:
     config["trainer"] |= {"devices": 1, "limit_test_batches": None}
     config["optimizer"]["surface_lr"] = None
     require(
-        settings.trainer.max_epochs > 0 or {"max_steps", "max_time"} & set(config["trainer"]),
+        settings.trainer.max_epochs > 0 or bool({"max_steps", "max_time"} & set(config["trainer"])),
         "With trainer.max_epochs=-1 the teacher's training would never end. Train it with "
         "mode=digital, and give its checkpoint as teacher=.",
     )

@@ -69,11 +69,11 @@ class Classifier(Learner):
         return self.network(inputs), self.penalty() if self.training else 0.0
 
     def report(self, figures: dict[str, Tensor]) -> None:
-        self.log_dict(figures, prog_bar=True)
+        self.log_dict(figures, prog_bar=True, add_dataloader_idx=False)
 
-    def test_step(self, batch: Sequence[Tensor], index: int, loader: int = 0) -> None:
-        logits, _ = self.logits_and_penalty(batch[0], *step_name("test", index, loader))
-        self._score("test", loader, logits, batch[1])
+    def test_step(self, batch: Sequence[Tensor], index: int, dataloader_idx: int = 0) -> None:
+        logits, _ = self.logits_and_penalty(batch[0], *step_name("test", index, dataloader_idx))
+        self._score("test", dataloader_idx, logits, batch[1])
         self._tested.append(torch.stack([batch[1].long(), logits.argmax(-1)]).cpu())
 
     def on_test_epoch_end(self) -> None:
@@ -83,6 +83,8 @@ class Classifier(Learner):
             raise Diverged("The network gives NaN or infinity on the test set.")
         self.report(figures)
 
-    def predict_step(self, batch: Tensor | Sequence[Tensor], index: int, loader: int = 0) -> Tensor:
+    def predict_step(
+        self, batch: Tensor | Sequence[Tensor], index: int, dataloader_idx: int = 0
+    ) -> Tensor:
         inputs = batch if isinstance(batch, Tensor) else batch[0]
-        return self.logits_and_penalty(inputs, *step_name("test", index, loader))[0]
+        return self.logits_and_penalty(inputs, *step_name("test", index, dataloader_idx))[0]

@@ -61,12 +61,15 @@ class Curves(Callback):
             )
         self.rows = [earlier for earlier in self.rows if earlier["epoch"] < row["epoch"]] + [row]
 
-    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
-        self._newly_logged(trainer)  # A sanity check's figures belong to no epoch.
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._newly_logged(trainer)  # What was logged so far belongs to another stage.
+
+    on_train_start = on_validation_start = on_train_epoch_start
 
     def on_train_batch_end(self, trainer: Trainer, *batch: Any, **named: Any) -> None:
         for name, value in self._newly_logged(trainer).items():
-            self._steps[name].append(value)
+            if name not in self._of_epoch:
+                self._steps[name].append(value)
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
         if not trainer.sanity_checking:
@@ -79,11 +82,13 @@ class Curves(Callback):
 
     def _row(self, trainer: Trainer) -> Row:
         self._of_epoch = self._newly_logged(trainer) | self._of_epoch
-        means = {name: fmean(values) for name, values in self._steps.items()}
-        return {"epoch": trainer.current_epoch + 1} | means | self._of_epoch
+        # For a name that is logged both ways, Lightning has its own mean.
+        stepped = (name for name in self._steps if f"{name}_epoch" not in self._of_epoch)
+        means = {name: fmean(self._steps[name]) for name in stepped}
+        return {"epoch": trainer.current_epoch + 1} | self._of_epoch | means
 
     def _newly_logged(self, trainer: Trainer) -> Row:
-        # Lightning keeps each name's last value for ever; a new one is a new tensor.
+        # Lightning keeps each name's last value for ever; it renews those of the present stage.
         logged = trainer.callback_metrics
         new = {name: value for name, value in logged.items() if self._seen.get(name) is not value}
         self._seen |= new

@@ -58,9 +58,11 @@ class Learner(LightningModule):
     def on_train_epoch_end(self) -> None:
         self.report(self._take("train/"))
 
-    def validation_step(self, batch: Sequence[Tensor], index: int, loader: int = 0) -> None:
-        logits, _ = self.logits_and_penalty(batch[0], *step_name("validation", index, loader))
-        self._score("val", loader, logits, batch[1])
+    def validation_step(self, batch: Sequence[Tensor], index: int, dataloader_idx: int = 0) -> None:
+        logits, _ = self.logits_and_penalty(
+            batch[0], *step_name("validation", index, dataloader_idx)
+        )
+        self._score("val", dataloader_idx, logits, batch[1])
 
     def on_validation_epoch_end(self) -> None:
         self.report(self._take("val/"))

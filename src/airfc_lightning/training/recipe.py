@@ -41,7 +41,7 @@ class Recipe:
         """The parameters that are trained, by rate."""
         trained = [parameter for parameter in parameters if parameter.requires_grad]
         apart = set(surfaces) if self.surface_rate else set()
-        groups = [
+        groups: list[dict[str, Any]] = [
             {"params": [p for p in trained if p not in apart], "lr": self.learning_rate},
             {"params": [p for p in trained if p in apart], "lr": self.surface_rate},
         ]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, vmap
 
-from airfc_lightning.models.paper import AirNetwork
+from airfc_lightning.physical.air_linear import AirLinear
 from airfc_lightning.training.classifier import Classifier
 from airfc_lightning.training.curves import Row, is_sound
 from airfc_lightning.training.learner import Learner
@@ -71,7 +71,7 @@ class Stack(Learner):
     def on_fit_end(self) -> None:
         # Each job gets its own tensors back, laid out as if it had run alone.
         for tensor in chain.from_iterable(self._groups()):
-            tensor.data = tensor.data.to("cpu", memory_format=torch.contiguous_format, copy=True)
+            tensor.data = tensor.data.cpu().clone(memory_format=torch.contiguous_format)
 
     def logits_and_penalty(self, images: Tensor, *step: int | str) -> tuple[Tensor, Tensor]:
         (template,) = self._template
@@ -80,9 +80,10 @@ class Stack(Learner):
                 job.train(self.training)
         draws = []
         for job in self._speakers:
-            assert isinstance(job.network, AirNetwork)
+            link = job.network.link
+            assert isinstance(link, AirLinear)
             job.restart_noise(*step)
-            draws.append(job.network.link.draw_noise(images.shape[-4]))
+            draws.append(link.draw_noise(images.shape[-4]))
         noise = [torch.stack(ends)[self._speaker_of_job] for ends in zip(*draws, strict=True)]
 
         def run_one(tensors: dict[str, Tensor], images: Tensor, noise: list[Tensor]) -> Any:
