@@ -1,0 +1,47 @@
+"""The examples run from a copy, as a user would run them."""
+
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+from support import ROOT, rows_of
+
+from airfc_lightning.data.mnist import load_sample
+
+
+@pytest.fixture
+def autoencoder():
+    shutil.copy(ROOT / "examples/autoencoder.py", ".")
+    shutil.copytree(ROOT / "examples/conf", "conf")
+    yield "experiment=autoencoder"
+    sys.modules.pop("autoencoder", None)
+
+
+def psnr_of_the_mean_image():
+    """What a receiver that hears nothing can do."""
+    sample = load_sample("fashion_mnist")
+    train, test = (part.images.flatten(1).numpy() / 255 for part in (sample.train, sample.test))
+    return -10 * np.log10(((test - train.mean(0)) ** 2).mean(1)).mean()
+
+
+def test_the_autoencoder_sends_images_only_if_it_has_power(command, autoencoder):
+    grid = "mode=centralized,distributed", "link.P_max_db=-90,0"
+    short = "trainer.max_epochs=1", "logger=tensorboard", "hydra.sweep.dir=psnr"
+    command("train", "-m", autoencoder, *grid, *short)
+    rows, deaf = rows_of("psnr/summary.csv"), psnr_of_the_mean_image()
+    assert len(rows) == 4 and Path("psnr/summary.png").is_file()
+    for row in rows:
+        gain = float(row["test/psnr"]) - deaf
+        assert gain > 2 if float(row["link.P_max_db"]) == 0 else gain < 0.3
+        folder = Path("psnr", row["job"])
+        assert {"train/loss", "val/psnr"} <= set(rows_of(folder / "curves.csv")[0])
+        assert list(folder.glob("logs/tensorboard/*/events.*"))
+        with Image.open(folder / "reconstructions.png") as picture:
+            assert picture.size == (12 * 30 + 2, 2 * 30 + 2)
+
+
+def test_the_autoencoder_is_short():
+    assert len((ROOT / "examples/autoencoder.py").read_text().splitlines()) < 80
