@@ -3,6 +3,7 @@
 import json
 import re
 import shlex
+import sys
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,7 @@ import yaml
 from support import QUICK, ROOT
 
 import airfc_lightning
+from airfc_lightning import runs, training
 from airfc_lightning.config import schema
 from airfc_lightning.config.composing import compose, conf_folder, plain
 from airfc_lightning.config.flat import flatten
@@ -55,12 +57,29 @@ def test_the_how_to_for_own_parts_runs_as_printed(command):
         assert json.loads(Path("run/metrics.json").read_text())["test/accuracy"] > 0.4
 
 
+def test_the_lightning_page_runs_as_printed(request):
+    request.addfinalizer(lambda: sys.modules.pop("mine", None))
+    text = text_of("docs/lightning.md")
+    module, *programs = blocks(text, "python")
+    names = re.findall(r"Save this as `(.+?)`", text)
+    for name, content in zip(names, [module, *blocks(text, "yaml")], strict=True):
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        Path(name).write_text(content)
+    sys.path.insert(0, str(Path.cwd()))
+    namespace = {}
+    for program in programs:
+        exec(program, namespace)
+    assert namespace["run"].metrics["test/accuracy"] > 0.5  # Chance is a quarter.
+    assert namespace["saved"].metrics == namespace["run"].metrics
+
+
 def test_the_reference_lists_exactly_the_config_keys():
     cells = re.findall(r"^\| (`.+?) \|", text_of("docs/configuration.md"), re.M)
     documented = {key for cell in cells for key in re.findall(r"`(.+?)`", cell)}
     keys = {"figures", "workers", "budget.seeds", "weight_energy"}
     keys |= set(flatten(plain(compose("eval", ["checkpoint=x"]))))
     keys |= set(flatten(plain(compose("solve", ["weight=x", "output=y"]))))
+    keys |= {"callbacks"}  # Empty by default.
     for group in ("data", "ris", "channel", "solver", "logger"):
         for path in (conf_folder() / group).glob("*.yaml"):
             config = yaml.safe_load(text := path.read_text(encoding="utf-8"))
@@ -76,9 +95,10 @@ def test_the_reference_lists_exactly_the_config_keys():
 
 def test_the_api_page_lists_exactly_the_public_names():
     cells = re.findall(r"^\| (`.+?) \|", text_of("docs/api.md"), re.M)
-    assert {name for cell in cells for name in re.findall(r"`(.+?)`", cell)} == set(
-        airfc_lightning.__all__
-    )
+    public = set(airfc_lightning.__all__)
+    public |= {f"training.{name}" for name in training.__all__}
+    public |= {f"runs.{name}" for name in runs.__all__}
+    assert {name for cell in cells for name in re.findall(r"`(.+?)`", cell)} == public
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
