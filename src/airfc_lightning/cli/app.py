@@ -16,7 +16,8 @@ from hydra._internal.utils import get_args_parser
 from omegaconf import DictConfig
 
 from airfc_lightning.config.composing import conf_folder, new_run_id
-from airfc_lightning.config.overrides import explaining, prepare_overrides
+from airfc_lightning.config.overrides import explaining, prepare_overrides, search_path
+from airfc_lightning.config.plugins import make_importable
 from airfc_lightning.console import quieten, tolerate_narrow_encodings
 from airfc_lightning.errors import InputError
 
@@ -41,6 +42,7 @@ def run_command(
     quieten()
     tolerate_narrow_encodings()
     new_run_id()
+    make_importable(Path.cwd())  # Hydra builds its own callbacks before any job starts.
     # Makes Hydra raise its errors to us, rather than print them at length.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     for name in ("AIRFC_DATA", "AIRFC_CACHE"):
@@ -107,4 +109,6 @@ def _missing_defaults(options: Namespace) -> list[str]:
     if not path.is_file() or re.search(rb"^defaults:", path.read_bytes(), re.M):
         return []
     typed = {override.partition("=")[0] for override in options.overrides}
-    return [own for own in _FOR_SAVED_CONFIGS if own.partition("=")[0] not in typed]
+    # --config-path takes the place of conf/, where our sweeper and launcher are.
+    ours = [search_path(conf_folder())] if options.config_path else []
+    return [own for own in (*_FOR_SAVED_CONFIGS, *ours) if own.partition("=")[0] not in typed]

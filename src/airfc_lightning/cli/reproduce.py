@@ -2,7 +2,9 @@
 
 import time
 from collections import Counter
+from contextlib import chdir
 
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from airfc_lightning.cli.app import run_command
@@ -19,6 +21,11 @@ def main() -> None:
 
 
 def _task(config: DictConfig) -> None:
+    with chdir(HydraConfig.get().runtime.cwd):
+        _reproduce(config)
+
+
+def _reproduce(config: DictConfig) -> None:
     started, settings = time.monotonic(), parse(ReproduceSettings, plain(config))
     figures = plan_figures(settings)
     # PyTorch and Lightning take seconds to import; a refusal should not wait for them.

@@ -49,6 +49,11 @@ def prepare_overrides(overrides: Sequence[str], is_sweep: bool = False) -> list[
     return prepared + _own_search_path(overrides)
 
 
+def search_path(folder: Path) -> str:
+    """The override that lets Hydra find configs in ``folder`` too."""
+    return f"hydra.searchpath=[{_quoted_path(f'file://{folder}')}]"
+
+
 @contextmanager
 def explaining(config_name: str, overrides: Sequence[str]) -> Iterator[None]:
     """Turn an error of Hydra's into a refusal with a way out."""
@@ -71,7 +76,7 @@ def _own_search_path(overrides: Sequence[str]) -> list[str]:
                 not (mine.is_file() and ours.is_file()) or mine.read_bytes() == ours.read_bytes(),
                 f"{mine} is hidden by our own experiment={choice}. Rename your file.",
             )
-    return [f"hydra.searchpath=[{_quoted_path(f'file://{own}')}]"]
+    return [search_path(own)]
 
 
 def _quoted_path(path: str) -> str:

@@ -128,11 +128,17 @@ def _checked(key: str, value: Any, annotation: Any) -> Any:
     except PydanticUserError:  # A type that pydantic does not know; the constructor must judge.
         return value
     except ValidationError as error:
-        if _holds_enum(annotation):  # Constructors take members by name, as torchvision's do.
+        if members := _member_names(annotation):
+            # Constructors take members by name, as torchvision's do, with or without the class.
+            require(
+                str(value).rpartition(".")[2] in members,
+                f"{key}={value} does not exist. Choose from: {', '.join(members)}.",
+            )
             return value
         raise refusal(error, value, key) from None
 
 
-def _holds_enum(annotation: Any) -> bool:
-    is_enum = isinstance(annotation, type) and issubclass(annotation, Enum)
-    return is_enum or any(map(_holds_enum, get_args(annotation)))
+def _member_names(annotation: Any) -> list[str]:
+    if isinstance(annotation, type) and issubclass(annotation, Enum):
+        return list(annotation.__members__)
+    return [name for part in get_args(annotation) for name in _member_names(part)]

@@ -89,6 +89,11 @@ class ProcessSetUp(Callback):
 
     on_validation_start = on_test_start = on_train_start
 
+    def on_exception(self, trainer: Trainer, module: LightningModule, error: BaseException) -> None:
+        # Lightning would leave spawned ranks training after a signal to the command alone.
+        if isinstance(error, KeyboardInterrupt) and trainer.strategy.launcher is not None:
+            trainer.strategy.launcher.kill(getattr(signal, "SIGKILL", signal.SIGTERM))
+
     def on_train_epoch_start(self, trainer: Trainer, module: LightningModule) -> None:
         settings = self.settings
         set_threads(settings)

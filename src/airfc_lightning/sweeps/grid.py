@@ -65,6 +65,7 @@ class Grid:
         self.points = []
         for number, overrides in enumerate(all_overrides):
             own = numbered(context.config_loader.load_sweep_config(config, list(overrides)), number)
+            OmegaConf.update(own, "hydra.sweep.place_in_grid", number, force_add=True)
             point = Point(overrides, own, RunFolder(self.root / str(own.hydra.sweep.subdir)))
             point.place(point.folder)
             self.points.append(point)

@@ -8,11 +8,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.singleton import Singleton
 from hydra.core.utils import JobReturn, run_job, setup_globals
 from hydra.types import HydraContext, TaskFunction
 from joblib import Parallel, delayed, effective_n_jobs
-from omegaconf import DictConfig, open_dict
+from omegaconf import DictConfig, OmegaConf, open_dict, read_write
 
 from airfc_lightning.config.composing import as_current_job
 from airfc_lightning.config.plugins import make_importable
@@ -47,7 +48,11 @@ class ReusingLoader:
     def load_sweep_config(self, master: DictConfig, overrides: list[str]) -> DictConfig:
         """The config that a :class:`ComposedOverride` carries, else a new one."""
         carried = [text.config for text in overrides if isinstance(text, ComposedOverride)]
-        return carried[0] if carried else self.loader.load_sweep_config(master, overrides)
+        if not carried:
+            return self.loader.load_sweep_config(master, overrides)
+        # A requeued job brings the config that Hydra froze when it first ran.
+        OmegaConf.set_readonly(carried[0].hydra, None)
+        return carried[0]
 
     def __getattr__(self, name: str) -> Any:
         if name == "loader":  # While it is being unpickled.
@@ -62,6 +67,9 @@ def sweep_name(folder: Path) -> str:
 
 def sweep_job(config: DictConfig, hydra: Any) -> Job:
     """The job for a config of a sweep, whose own part is ``hydra``."""
+    with read_write(hydra):
+        # A launcher counts only the jobs that are left, and a setting may be ${hydra:job.num}.
+        hydra.job.num = hydra.sweep.get("place_in_grid", hydra.job.get("num"))
     settings = settings_of(config, hydra)
     return Job(
         settings,
@@ -107,7 +115,12 @@ def trial_result(job: Job, outcome: Outcome | None, hydra: Any) -> float:
     worst = math.inf if "minimize" in direction else -math.inf
     if outcome is None:
         return worst
-    value = float(outcome.metrics[objective(job.settings.monitor, outcome.metrics)])
+    name = objective(job.settings.monitor, outcome.metrics)
+    if "minimize" in direction and "accuracy" in name:  # It is Optuna's default.
+        logger.warning(
+            "The sweeper seeks the lowest %s. Add hydra.sweeper.direction=maximize.", name
+        )
+    value = float(outcome.metrics[name])
     return worst if math.isnan(value) else value
 
 
@@ -124,7 +137,7 @@ def launch_in_batches(
         folder = Path(config.hydra.sweep.dir, str(config.hydra.sweep.subdir))
         # A job that is refused says so itself, as a Hydra job.
         with as_current_job(config, folder), suppress(InputError):
-            job = sweep_job(config, config.hydra)
+            job = sweep_job(config, HydraConfig.get())
             if not job.folder.is_finished(job.settings):
                 positions[job] = position
     batches = plan_batches(list(positions), effective_n_jobs(workers), max_stack)

@@ -38,10 +38,12 @@ def fit_stacks(jobs: Sequence[Job]) -> None:
         if len(group) > 1 and epochs < group[0].settings.trainer.max_epochs:
             try:
                 fit_stack(group)
-            except Exception as error:
-                logger.warning("A stack failed (%s), so its jobs run alone.", first_line(error))
+            except BaseException as error:
                 for job in group:
-                    job.release()
+                    job.release()  # After a signal too, or their W&B runs would stay open.
+                if not isinstance(error, Exception):
+                    raise
+                logger.warning("A stack failed (%s), so its jobs run alone.", first_line(error))
 
 
 def fit_stack(jobs: Sequence[Job]) -> None:

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
 
-from airfc_lightning.console import quieten
+from airfc_lightning.console import quieten, tolerate_narrow_encodings
 from airfc_lightning.runs.job import Job
 from airfc_lightning.sweeps.stack_fitting import fit_stacks
 
@@ -26,6 +26,7 @@ def prepare_batch(jobs: Sequence[Job]) -> None:
     """Make this process a worker, and train the jobs together if there are several."""
     exit_with_parent()
     quieten()
+    tolerate_narrow_encodings()
     if len(jobs) > 1:
         fit_stacks(jobs)
 
