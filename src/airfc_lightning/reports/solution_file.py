@@ -43,5 +43,6 @@ def write_solution(
     if path.suffix.lower() == ".mat":
         scipy.io.savemat(content, arrays, oned_as="column")
     else:
-        np.savez(content, allow_pickle=False, **arrays)
+        # NumPy before 2.2 would store an allow_pickle keyword as one more array.
+        np.savez(content, **arrays)  # type: ignore[arg-type]
     write_atomically(path, content.getvalue())
