@@ -1,11 +1,14 @@
 """A user's own images, one folder a class."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import torch
 from PIL import Image, ImageOps
 
+from airfc_lightning.data import pixel_depth
 from airfc_lightning.data.image_set import ImageSet, Labelled
 from airfc_lightning.errors import InputError, first_line, require
 from airfc_lightning.seeding import stream
@@ -14,6 +17,7 @@ MAX_IMAGE_BYTES = 2**33
 TEST_SHARE = 0.2
 
 Samples = list[tuple[Path, int]]
+Scales = dict[str, pixel_depth.Scale]
 
 
 def load_image_folder(root: Path, size: int, channels: int) -> ImageSet:
@@ -45,8 +49,12 @@ def load_image_folder(root: Path, size: int, channels: int) -> ImageSet:
         (len(train) + len(test)) * channels * size**2 <= MAX_IMAGE_BYTES,
         f"The images in {root} would take over {MAX_IMAGE_BYTES >> 30} GiB. Lower data.image_size.",
     )
+    scales = _scales(root, train + test)
     return ImageSet(
-        "image_folder", _load(train, size, channels), _load(test, size, channels), classes
+        "image_folder",
+        _load(train, size, channels, scales),
+        _load(test, size, channels, scales),
+        classes,
     )
 
 
@@ -78,25 +86,40 @@ def _split(samples: Samples, class_count: int) -> tuple[Samples, Samples]:
     return train, test
 
 
-def _load(samples: Samples, size: int, channels: int) -> Labelled:
+@contextmanager
+def _opened(path: Path) -> Iterator[Image.Image]:
+    try:
+        with Image.open(path) as image:
+            yield image
+    except Exception as error:  # Each of Pillow's decoders fails in its own way.
+        raise InputError(
+            f"{path} is not a readable image ({first_line(error)}). Remove or replace it."
+        ) from error
+
+
+def _scales(root: Path, samples: Samples) -> Scales:
+    spans = []
+    for path, _ in samples:
+        with _opened(path) as image:
+            spans.append(pixel_depth.span_of(path, image))
+    return pixel_depth.shared_scales(root, [span for span in spans if span])
+
+
+def _load(samples: Samples, size: int, channels: int, scales: Scales) -> Labelled:
     images = torch.empty(len(samples), channels, size, size, dtype=torch.uint8)
     for position, (path, _) in enumerate(samples):
-        try:
-            with Image.open(path) as image:
-                pixels = _pixels(image, size, channels)
-        except Exception as error:  # Each of Pillow's decoders fails in its own way.
-            raise InputError(
-                f"{path} is not a readable image ({first_line(error)}). Remove or replace it."
-            ) from error
+        with _opened(path) as image:
+            pixels = _pixels(image, size, channels, scales)
         images[position] = torch.from_numpy(pixels).view(size, size, channels).permute(2, 0, 1)
     return Labelled(images, torch.tensor([label for _, label in samples]))
 
 
-def _pixels(image: Image.Image, size: int, channels: int) -> np.ndarray:
+def _pixels(image: Image.Image, size: int, channels: int, scales: Scales) -> np.ndarray:
+    kind, unsigned = pixel_depth.deep_kind(image), pixel_depth.is_unsigned(image)
     image = ImageOps.exif_transpose(image)
-    if image.mode.startswith("I"):
-        # Pillow would clip 16-bit grey at 255 rather than scale it.
-        image = Image.fromarray((np.asarray(image).clip(0, 65535) >> 8).astype(np.uint8))
+    if kind is not None and kind in scales:
+        # Pillow would clip deep grey at 255 rather than scale it.
+        image = Image.fromarray(scales[kind](pixel_depth.values_of(image, unsigned)))
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
     converted = image.convert("L" if channels == 1 else "RGB")
