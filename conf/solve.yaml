@@ -9,6 +9,8 @@ defaults:
 
 weight: ???
 weight_key: null
+weight_transpose: false  # The file holds [N_in, N_out].
+weight_pairs: false  # The last axis holds real and imaginary parts.
 output: ???
 realisations: null
 activations: null
@@ -31,5 +33,5 @@ hydra:
         airfc-solve weight=model.pt weight_key=fc.weight output=link.npz \
             channel=file channel.path=room.mat link.P_max_db=-10 link.noise_db=-137
 
-      weight is a .npy, .npz, .mat, .csv, .pt or .safetensors file; output is .npz or .mat.
+      weight is a .npy, .npz, .mat, .h5, .csv, .pt or .safetensors file; output is .npz or .mat.
       ris, medium, channel, link and solver are as in airfc-train. --cfg job prints every key.

@@ -15,7 +15,7 @@ from airfc_lightning.config.composing import plain
 from airfc_lightning.config.schema import SolveSettings, parse
 from airfc_lightning.console import pasteable, print_summary
 from airfc_lightning.errors import require
-from airfc_lightning.files.weights import read_weight
+from airfc_lightning.files.weights import Weight, find_weight, read_matrix
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.physical.power import energy
 from airfc_lightning.reports.overview import LinkView, draw_overview
@@ -38,13 +38,15 @@ def _task(config: DictConfig) -> None:
 
 def _solve(settings: SolveSettings) -> None:
     output = _checked_output(settings)
-    weight = read_weight(Path(settings.weight), settings.weight_key)
-    n_out, n_in = weight.shape
-    require(
-        max(n_out, n_in) <= MAX_ANTENNAS,
-        f"{settings.weight} is {n_out}×{n_in}, and the limit is {MAX_ANTENNAS} a side. "
-        "convert() splits larger layers into tiles.",
+    found = find_weight(
+        Path(settings.weight),
+        None if settings.weight_key is None else str(settings.weight_key),
+        transpose=settings.weight_transpose,
+        pairs=settings.weight_pairs,
+        longest_side=MAX_ANTENNAS,
     )
+    weight = found.matrix
+    n_out, n_in = weight.shape
     if max(n_out, n_in) <= 128:
         torch.set_num_threads(1)  # Threads only slow matrices this small.
     medium = simulated(build_medium(settings, n_in, n_out))
@@ -67,7 +69,7 @@ def _solve(settings: SolveSettings) -> None:
     if mean is not None:
         extras |= {"input_mean": mean.numpy(), "output_offset": (weight @ mean).numpy()}
     _write(output, solution, medium.double().eval(), extras)
-    _print(output, solution, weight, medium)
+    _print(output, solution, found, medium)
 
 
 def _checked_output(settings: SolveSettings) -> Path:
@@ -80,10 +82,11 @@ def _checked_output(settings: SolveSettings) -> Path:
         settings.weight,
         settings.activations,
         settings.sensitivity,
-        settings.channel.options.get("path"),
+        *(settings.channel.options.get(key) for key in ("path", "h2_path", "hd_path")),
     ]
+    written = {output.resolve(), output.with_suffix(".png").resolve()}
     require(
-        not any(path and Path(path).resolve() == output.resolve() for path in inputs),
+        not any(path and Path(path).expanduser().resolve() in written for path in inputs),
         f"output={output} would overwrite an input. Name another file.",
     )
     return output
@@ -106,13 +109,15 @@ def _statistics(
     )
     if settings.activations is None:
         return None, None, None
-    samples = read_weight(Path(settings.activations))
+    samples = read_matrix(Path(settings.activations), "activations")
     require(
         samples.shape[1] == n_in and len(samples) > 1,
         f"activations has shape {list(samples.shape)}; this weight needs [samples, {n_in}].",
     )
     centred = samples - samples.mean(0)
-    sensitivity = read_weight(Path(settings.sensitivity)) if settings.sensitivity else None
+    sensitivity = None
+    if settings.sensitivity:
+        sensitivity = read_matrix(Path(settings.sensitivity), "sensitivity")
     return samples.mean(0), centred.mT @ centred.conj() / len(samples), sensitivity
 
 
@@ -129,13 +134,16 @@ def _write(
     draw_overview(output.with_suffix(".png"), title, [], solution.histories, LinkView.of(medium))
 
 
-def _print(output: Path, solution: Solution, weight: Tensor, medium: SimulatedMedium) -> None:
+def _print(output: Path, solution: Solution, found: Weight, medium: SimulatedMedium) -> None:
+    weight, channel = found.matrix, getattr(medium.channel, "description", "")
     errors, weight_energy = solution.sum_error, float(energy(weight))
     relative = errors / (weight_energy or 1.0)
     fewest, most = int(solution.modes.min()), int(solution.modes.max())
     modes = str(fewest) if fewest == most else f"{fewest} to {most}"
     print_summary(
         {
+            "weight": found.description,
+            **({"channel": channel} if channel else {}),
             "link": f"{medium.n_tx} transmit antennas, {solution.reflection.shape[1]} elements, "
             f"{medium.n_rx} receive antennas; realisations: {len(errors)}",
             "sum error": f"{errors.mean():.4g} = weight {solution.weight_error.mean():.4g} "

@@ -77,8 +77,37 @@ class SurfaceSection(Plugin):
     tunable: StrictBool | None = None
 
 
+_CHANNEL_PATHS = ("h2_path", "hd_path")
+_CHANNEL_AXES = ("h1_axes", "h2_axes", "hd_axes")
+_ADDED_TO_FILES = (*_CHANNEL_PATHS, *_CHANNEL_AXES, "subcarrier", "conjugate")
+
+
 class ChannelSection(Plugin):
     coherence: Count | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _normalise_file_keys(cls, keys: Any) -> Any:
+        """Leave out the unset keys that the first release lacked.
+
+        Its saved settings then compare equal and keep their fingerprints, and a subclass of its
+        ``FileChannel`` is handed no argument that it does not know.
+        """
+        if not isinstance(keys, dict):
+            return keys
+        if "h1_key" not in keys and not str(keys.get("_target_")).endswith(".FileChannel"):
+            return keys
+        keys = {k: v for k, v in keys.items() if k not in _ADDED_TO_FILES or v not in (None, [])}
+        # YAML reads axes such as 111 as a number.
+        axes = {k: str(keys[k]) for k in _CHANNEL_AXES if isinstance(keys.get(k), int)}
+        paths = {k: _absolute(keys[k]) for k in _CHANNEL_PATHS if isinstance(keys.get(k), str)}
+        return keys | axes | paths
+
+    @property
+    def files(self) -> list[str]:
+        """The paths of the files that the channel is read from."""
+        paths = (self.options.get(key) for key in ("path", *_CHANNEL_PATHS))
+        return [path for path in paths if isinstance(path, str)]
 
 
 class SolverSection(Plugin):
@@ -241,7 +270,9 @@ class SolveSettings(LinkSettings):
     """The settings of ``airfc-solve``."""
 
     weight: AbsolutePath
-    weight_key: str | None
+    weight_key: str | StrictInt | None
+    weight_transpose: StrictBool = False
+    weight_pairs: StrictBool = False
     output: AbsolutePath
     realisations: Annotated[Count, Field(le=100_000)] | None
     activations: AbsolutePath | None

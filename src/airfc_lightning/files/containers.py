@@ -11,6 +11,8 @@ from airfc_lightning.errors import InputError, require
 from airfc_lightning.files.csv_matrix import read_csv_matrix
 from airfc_lightning.files.matlab import BYTE_ORDERS, read_mat, read_mat4
 from airfc_lightning.files.numpy_files import read_npy, read_npz
+from airfc_lightning.files.safetensors_file import read_safetensors
+from airfc_lightning.files.torch_files import LEGACY_MAGIC, read_legacy_torch, read_torch
 from airfc_lightning.files.tree import Tree, refusing_damage, require_small
 from airfc_lightning.files.versions import SOLUTION_VERSION, VERSION_KEY, require_readable
 
@@ -49,13 +51,22 @@ def _reader(path: Path) -> Reader:
         return read_mat
     if h5py.is_hdf5(path):
         return read_hdf5
+    if start[8:9] == b"{" and start[5:8] == bytes(3):
+        return read_safetensors
+    if start.startswith(b"\x80") and LEGACY_MAGIC in start[:32]:
+        return read_legacy_torch
     _refuse_relatives(path, start)
     if path.suffix.lower() in _TEXT_ENDINGS:
-        return lambda tree: tree.add_array("", read_csv_matrix(path))
+        return _read_text
     # Version 4 has no signature, but begins with a small integer.
     if path.suffix.lower() == ".mat" and 0 in start[:4]:
         return read_mat4
     raise InputError(f"{path} is damaged, or is none of {_FORMATS}. Save it as one of these.")
+
+
+def _read_text(tree: Tree) -> None:
+    matrix = read_csv_matrix(tree.path)
+    tree.add_array("", matrix if matrix.imag.any() else matrix.real)
 
 
 def _archive_reader(path: Path) -> Reader:
@@ -63,6 +74,13 @@ def _archive_reader(path: Path) -> Reader:
 
     with zipfile.ZipFile(path) as archive:
         names = archive.namelist()
+    require(
+        not any(name.endswith("/constants.pkl") for name in names),
+        f"{path} is a TorchScript program, which is not run. Save its weights with: "
+        "torch.save(torch.jit.load(FILE).state_dict(), 'weights.pt')",
+    )
+    if any(name.endswith("/data.pkl") for name in names):
+        return read_torch
     if KERAS_MEMBER in names:
         return read_keras_archive
     require(
@@ -83,5 +101,9 @@ def _refuse_relatives(path: Path, start: bytes) -> None:
     require(
         not start.startswith(b"version https://git-lfs"),
         f"{path} is a Git LFS pointer, not the data. Fetch that with: git lfs pull",
+    )
+    require(
+        not start.startswith((b"\x80\2", b"\x80\3", b"\x80\4", b"\x80\5")),
+        f"{path} is a Python pickle, which is not run. Save its arrays with numpy.savez.",
     )
     require(not start.startswith(b"\x1f\x8b"), f"{path} is compressed with gzip. Unpack it first.")

@@ -46,7 +46,7 @@ class _Walker:
         self.tree.is_matlab = self.has_header
         with self.reopen() as file:
             marks = {"keras_version", "layer_names", "model_config"}
-            self.tree.is_keras |= bool(marks & set(file.attrs)) or {"layers", "vars"} <= set(file)
+            self.tree.is_keras |= bool(marks & set(file.attrs)) or _has_keras_variables(file)
             self._add("", file, (), self.has_header)
 
     def _add(self, key: str, item: Any, parents: tuple[Any, ...], matlab: bool) -> None:
@@ -54,7 +54,8 @@ class _Walker:
         if not tree.visit(key, len(parents)):
             return
         if item.id in parents:
-            return tree.skip(key, "a link to its own parent")
+            tree.skip(key, "a link to its own parent")
+            return
         parents = (*parents, item.id)
         kind = _matlab_class(item)
         matlab = matlab or bool(kind)
@@ -121,7 +122,8 @@ class _Walker:
         }
         shape = (int(group.attrs["MATLAB_sparse"]), parts["jc"].size - 1)
         if "data" not in parts:
-            return self.tree.add(key, shape, np.dtype(float), lambda: np.zeros(shape))
+            self.tree.add(key, shape, np.dtype(float), lambda: np.zeros(shape))
+            return
         references = [part.ref for part in parts.values()]
 
         def read() -> np.ndarray:
@@ -143,6 +145,12 @@ class _Walker:
         largest = max(dataset.size, math.prod(dataset.chunks or ()))
         require_small(self.tree.path, largest * dataset.dtype.itemsize)
         return np.asarray(dataset[()])
+
+
+def _has_keras_variables(file: Any) -> bool:
+    """Keras 3 gives every layer, and the model itself, a group named ``vars``."""
+    layers = {"layers", "_layer_checkpoint_dependencies"}
+    return "vars" in set(file) and bool(layers & set(file))
 
 
 def _matlab_class(item: Any) -> str:

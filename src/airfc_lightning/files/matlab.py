@@ -45,7 +45,7 @@ def read_mat4(tree: Tree) -> None:
 
     tree.is_matlab = True
     listed = scipy.io.whosmat(tree.path)
-    for name, shape, kind in listed:
+    for name, _, kind in listed:
         tree.visit(name, 0)
         if kind == "char":
             tree.skip(name, "text")
@@ -60,7 +60,7 @@ def dense(
     shape: tuple[int, ...], values: np.ndarray, rows: np.ndarray, starts: np.ndarray
 ) -> np.ndarray:
     """The full form of MATLAB's compressed columns."""
-    counts = np.diff(starts.astype(np.int64))
+    counts: np.ndarray = np.diff(starts.astype(np.int64))
     if len(counts) != shape[1] or counts.sum() > len(values):
         raise ValueError("a sparse matrix does not fit its shape")
     columns = np.repeat(np.arange(shape[1]), counts)
@@ -88,6 +88,8 @@ class _Walker:
                     continue
                 # One byte more, so that zlib reaches the checksum.
                 body = memoryview(zlib.decompressobj().decompress(body, size + 9))[8:]
+                if len(body) != size:
+                    raise ValueError("a variable is not of the size that it declares")
             # The nameless variable is the store behind MATLAB's objects.
             if name := self._header(self._elements(body))[2]:
                 self._add(name, body, 0)
@@ -117,7 +119,8 @@ class _Walker:
         if not self.tree.visit(key, depth):
             return
         if not len(body):
-            return self.tree.add_array(key, np.zeros((0, 0)))
+            self.tree.add_array(key, np.zeros((0, 0)))
+            return
         parts = self._elements(body)
         flags, shape, _ = self._header(parts)
         kind = flags & 0xFF

@@ -76,7 +76,8 @@ class Tree(Mapping[str, Entry]):
         """List an array. ``read`` runs only on demand, and only within the size limit."""
         if dtype.kind not in "biufc":
             is_text = dtype.kind in "SU"
-            return self.skip(key, "text" if is_text else "not numbers", conceals=dtype.kind == "V")
+            self.skip(key, "text" if is_text else "not numbers", conceals=dtype.kind == "V")
+            return
         key, sizes = self._unused(key), tuple(int(size) for size in shape)
         if min(sizes, default=0) < 0:
             raise ValueError(f"{key} has a negative size")
