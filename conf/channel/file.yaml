@@ -2,10 +2,17 @@
 channel:
   _target_: airfc_lightning.FileChannel
   path: ???
+  h2_path: null  # in path
+  hd_path: null
   index: 0
   h1_key: H1
   h2_key: H2
   hd_key: Hd
+  h1_axes: null  # a letter for each axis, such as smt; null takes the one layout that fits
+  h2_axes: null
+  hd_axes: null
+  subcarrier: null
+  conjugate: []
   realisation_axis: null
   skip_dead: false
   gain_db: 0

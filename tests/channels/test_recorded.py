@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import h5py
 import numpy as np
 import pytest
@@ -23,6 +25,8 @@ def save_v73(path, **arrays):
             pairs = np.empty(array.T.shape, [("real", "f8"), ("imag", "f8")])
             pairs["real"], pairs["imag"] = array.T.real, array.T.imag
             file[name] = pairs
+    with Path(path).open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
 
 
 LAST = {"H1": np.moveaxis(H1, 0, -1), "H2": np.moveaxis(H2, 0, -1)}

@@ -1,49 +1,106 @@
-"""Works out which axis of a user's channel arrays is which."""
+"""The letters that name the axes of a user's channel arrays, and what follows from them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
-from airfc_lightning.errors import InputError, require
-from airfc_lightning.files.arrays import Arrays, describe
+from airfc_lightning.errors import require
+
+SIDES = {"H1": "mt", "H2": "rm", "Hd": "rt"}
+"""The letters of each matrix's rows and columns."""
+LEGEND = (
+    "s realisation, m element, t transmit, r receive, f subcarrier, c real and imaginary, "
+    "1 length one"
+)
+
+Reading = dict[str, str]
+"""A letter for each axis of each matrix."""
 
 
-def arrange(arrays: Arrays, realisation_axis: str | None) -> Arrays:
-    """``H1``, ``H2`` and ``Hd`` as ``[S, rows, columns]``.
+@dataclass(frozen=True)
+class Stored:
+    """An array that is known by its shape until it is loaded.
 
-    A 2-D array is read as written and serves every realisation. A 3-D array has S first or last,
-    whichever fits. Longer shapes, such as Sionna's, first lose their axes of length one.
+    Attributes:
+        name: as the user knows it.
+        is_matlab: MATLAB drops the last axes of an array if they have length one.
+        layout: known for a list of matrices, which are its realisations.
     """
-    require(
-        realisation_axis in (None, "first", "last"),
-        f"channel.realisation_axis={realisation_axis} must be first, last or null.",
-    )
-    squeezed = {name: a.squeeze() if a.ndim > 3 else a for name, a in arrays.items()}
-    require(
-        all(array.ndim in (2, 3) and array.size for array in squeezed.values()),
-        f"the shapes are {describe(arrays)}. Each needs two axes, or three with realisations.",
-    )
-    axes = [realisation_axis] if realisation_axis else ["first", "last"]
-    readings = [reading for axis in axes if (reading := _read(squeezed, axis))]
-    if not readings:
-        raise InputError(
-            f"the shapes {describe(arrays)} disagree on M or another size. Save H1 as "
-            "[S, M, N_tx], H2 as [S, N_rx, M] and Hd as [S, N_rx, N_tx], with S first or last."
+
+    name: str
+    shape: tuple[int, ...]
+    is_complex: bool
+    load: Callable[[], np.ndarray]
+    is_matlab: bool = False
+    layout: str | None = None
+
+    def __str__(self) -> str:
+        return f"{self.name} {list(self.shape)}"
+
+    def length(self, axes: str, letter: str) -> int:
+        """The length of the axis ``letter``; one if the array has none."""
+        return dict(zip(axes, self.shape, strict=False)).get(letter, 1)
+
+    def allows(self, axes: str) -> bool:
+        """Whether the array, taken alone, could have these axes."""
+        lengths = dict(zip(axes, self.shape, strict=False))
+        return (
+            (len(axes) == len(self.shape) or (self.is_matlab and len(axes) > len(self.shape)))
+            and all(n == 1 for letter, n in zip(axes, self.shape, strict=False) if letter == "1")
+            and ("c" not in axes or (lengths.get("c") == 2 and not self.is_complex))
         )
+
+
+Matrices = Mapping[str, Stored]
+
+
+def axes_key(matrix: str) -> str:
+    """The setting that names the axes of ``matrix``."""
+    return f"channel.{matrix.lower()}_axes"
+
+
+def as_keys(reading: Reading) -> str:
+    """The settings that ask for ``reading``. A shell and Hydra take them as they are."""
+    return " ".join(f"{axes_key(matrix)}={axes}" for matrix, axes in reading.items())
+
+
+def check_named(matrix: str, stored: Stored, axes: str) -> None:
+    """Refuse axes that cannot be those of ``stored``."""
+    letters, known = axes.replace("1", ""), f"s{SIDES[matrix]}fc"
     require(
-        len(readings) == 1 or all(a.ndim == 2 or a.size == 1 for a in squeezed.values()),
-        f"the shapes {describe(arrays)} fit with realisations first and with realisations last. "
-        "Set channel.realisation_axis=first or channel.realisation_axis=last.",
+        set(letters) <= set(known) and len(set(letters)) == len(letters),
+        f"{axes_key(matrix)}={axes} must use each of {', '.join(known)} at most once, and 1 "
+        f"freely ({LEGEND}).",
     )
-    return readings[0]
+    require(
+        stored.allows(axes),
+        f"{axes_key(matrix)}={axes} does not fit {stored}. Give one letter for each axis; 1 needs "
+        "length one, and c length two in a real array.",
+    )
 
 
-def _read(arrays: Arrays, axis: str) -> Arrays | None:
-    moved = {
-        name: np.moveaxis(array, -1, 0) if array.ndim == 3 and axis == "last" else array
-        for name, array in arrays.items()
-    }
-    counts = {len(array) for array in moved.values() if array.ndim == 3} or {1}
-    (elements, n_tx), (n_rx, h2_elements) = moved["H1"].shape[-2:], moved["H2"].shape[-2:]
-    direct_fits = "Hd" not in moved or moved["Hd"].shape[-2:] == (n_rx, n_tx)
-    if len(counts) > 1 or elements != h2_elements or not direct_fits:
+def lengths_of(matrices: Matrices, reading: Reading) -> dict[str, int] | None:
+    """The length of each of ``s``, ``m``, ``t``, ``r`` and ``f``, if the matrices agree on all."""
+    found: dict[str, set[int]] = {letter: set() for letter in "smtrf"}
+    for matrix, axes in reading.items():
+        for letter in SIDES[matrix] + "sf":
+            found[letter].add(matrices[matrix].length(axes, letter))
+    # One matrix may serve every realisation, and every subcarrier.
+    found["s"].discard(1)
+    found["f"].discard(1)
+    if any(len(lengths) > 1 for lengths in found.values()):
         return None
-    return {name: np.broadcast_to(a, (*counts, *a.shape[-2:])) for name, a in moved.items()}
+    return {letter: max(lengths, default=1) for letter, lengths in found.items()}
+
+
+def arrange(matrix: str, array: np.ndarray, axes: str, subcarrier: int) -> np.ndarray:
+    """``array`` as ``[S, rows, columns]``, with S = 1 if it has no realisations."""
+    order = f"fcs{SIDES[matrix]}"
+    kept = [(letter, n) for letter, n in zip(axes, array.shape, strict=False) if letter != "1"]
+    lengths = dict(kept) | {letter: 1 for letter in order if letter not in dict(kept)}
+    array = array.reshape(list(lengths.values()))
+    array = array.transpose([list(lengths).index(letter) for letter in order])
+    # A copy lets the other subcarriers be freed.
+    array = array[subcarrier].copy() if len(array) > 1 else array[0]
+    return array[0] + 1j * array[1] if len(array) == 2 else array[0]

@@ -26,10 +26,12 @@ class Channel(ABC):
     Attributes:
         noise_db: the σ² that a link uses unless it is given one.
         recorded: how many realisations exist, or ``None`` for a model that never runs out.
+        description: what was read, in one line for summaries; empty for a model.
     """
 
     noise_db: float = 0.0
     recorded: int | None = None
+    description: str = ""
 
     def __init__(
         self, n_tx: int, n_rx: int, elements: int = 100, surfaces: int = 1, seed: int = 0

@@ -43,6 +43,8 @@ def print_outcome(settings: RunSettings, outcome: Outcome, folder: Path) -> None
             f"{power:.4g} ({to_db(power):.1f} dB) a channel use; "
             f"P is {settings.link.P_max_db:g} dB a {'batch' if per_batch else 'channel use'}"
         )
+    if outcome.channel:
+        lines["channel"] = outcome.channel
     if outcome.layers:
         print(f"\n{outcome.layers}")
     print_summary(lines | outcome.whereabouts | {"folder": pasteable(folder)})

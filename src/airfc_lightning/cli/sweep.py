@@ -1,6 +1,7 @@
 """``-m``: what a grid sweep prints before and after its jobs."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 from hydra.core.utils import JobReturn
 from hydra.plugins.launcher import Launcher
@@ -8,7 +9,8 @@ from hydra.types import HydraContext
 from omegaconf import DictConfig
 
 from airfc_lightning.console import pasteable, print_summary
-from airfc_lightning.errors import require
+from airfc_lightning.errors import InputError, require
+from airfc_lightning.runs.link import describe_channel_file
 from airfc_lightning.sweeps.grid import Grid
 from airfc_lightning.sweeps.summary import summarise
 
@@ -29,6 +31,7 @@ def run_sweep(
     summary = summarise(grid)
     failed = [row for row in summary.rows if row["status"] != "finished"]
     lines = {"finished": f"{len(summary.rows) - len(failed)} of {len(summary.rows)} jobs"}
+    lines |= _channels_read(grid)
     lines |= dict(zip(("table", "plot"), map(pasteable, summary.written), strict=False))
     print_summary(lines | summary.whereabouts)
     causes = []
@@ -37,3 +40,14 @@ def run_sweep(
         causes.append(f"job {row['job']} ({overrides or 'the only one'}) failed: {row['error']}")
     require(not failed, "\n".join(causes))
     return returns
+
+
+def _channels_read(grid: Grid) -> dict[str, str]:
+    """A line for each reading of a channel file. The jobs ran elsewhere, or in an earlier call."""
+    distinct = {run.channel.model_dump_json(): run for run in grid.sound if run.mode != "digital"}
+    texts: dict[str, None] = {}
+    for settings in distinct.values():
+        with suppress(InputError):  # Its jobs have failed, and say why.
+            texts[describe_channel_file(settings)] = None
+    found = list(filter(None, texts))
+    return {f"channel {n}" if found[1:] else "channel": text for n, text in enumerate(found, 1)}

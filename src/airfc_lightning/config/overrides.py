@@ -17,6 +17,8 @@ from airfc_lightning.errors import InputError, first_line, require
 
 PATH_KEYS = (
     "activations",
+    "channel.h2_path",
+    "channel.hd_path",
     "channel.path",
     "checkpoint",
     "data.root",

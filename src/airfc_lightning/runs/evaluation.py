@@ -12,6 +12,7 @@ from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from airfc_lightning.data.module import ImageData
 from airfc_lightning.models.link_report import LinkReport, link_report
+from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.reports.records import Metrics
 from airfc_lightning.runs.parts import Parts
 from airfc_lightning.runs.trainers import build_test_trainer, link_callbacks, running
@@ -19,6 +20,7 @@ from airfc_lightning.solvers.problem import History
 from airfc_lightning.training.channel_schedule import ChannelSchedule
 from airfc_lightning.training.classifier import Classifier
 from airfc_lightning.training.emulation import Emulation
+from airfc_lightning.training.link_callback import parts_of
 from airfc_lightning.training.link_monitor import LinkMonitor
 from airfc_lightning.training.progress import Progress
 
@@ -33,6 +35,7 @@ class Outcome:
         logged: the names that the Trainer has sent to the loggers already.
         histories: the solver's progress on each realisation, in emulation.
         layers: each converted layer's figures, for a user's network.
+        channel: what was read, if the channel is a recorded one.
         whereabouts: where to look at its dashboards.
     """
 
@@ -42,6 +45,7 @@ class Outcome:
     histories: list[History] = field(default_factory=list)
     layers: LinkReport | None = None
     whereabouts: dict[str, str] = field(default_factory=dict)
+    channel: str = ""
 
 
 def evaluate(parts: Parts, validates: bool, shows_progress: bool) -> Outcome:
@@ -54,6 +58,7 @@ def evaluate(parts: Parts, validates: bool, shows_progress: bool) -> Outcome:
     settings, module, curves = parts.settings, parts.module, parts.files.curves
     is_emulation = settings.mode == "emulation"
     outcome = Outcome({"data": parts.data.name}, parts.teacher is not None)
+    outcome.channel = next((m.channel.description for m in parts_of(module, SimulatedMedium)), "")
     if settings.module.target and curves.rows:
         outcome.metrics |= {k: v for k, v in curves.rows[-1].items() if k != "epoch"}
     can_test = _can(parts, "test", "test_step")

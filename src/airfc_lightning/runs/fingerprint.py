@@ -70,7 +70,7 @@ def file_digest(path: Path) -> str:
 
 
 def _input_files(settings: RunSettings) -> list[Path]:
-    named = [settings.teacher, settings.checkpoint, settings.channel.options.get("path")]
+    named = [settings.teacher, settings.checkpoint, *settings.channel.files]
     named += [*settings.data.options.values(), *settings.module.options.values()]
     return [Path(name) for name in named if isinstance(name, str) and os.path.isfile(name)]  # noqa: PTH113
 

@@ -5,7 +5,7 @@ import logging
 from torch import nn
 
 from airfc_lightning.channels.source import Channel
-from airfc_lightning.config.plugins import build, locate
+from airfc_lightning.config.plugins import build, locate, takes
 from airfc_lightning.config.schema import LinkSettings, RunSettings
 from airfc_lightning.errors import require
 from airfc_lightning.layers.linear import ComplexLinear
@@ -55,6 +55,14 @@ def build_medium(
 def build_solver(settings: LinkSettings) -> Solver:
     """The solver."""
     return build("solver", settings.solver, Solver)
+
+
+def describe_channel_file(settings: LinkSettings) -> str:
+    """What is read from the channel's files; empty if it has none, or needs a layer's sizes."""
+    section = settings.channel
+    if not section.files or any(takes("channel", section, size) for size in ("n_tx", "n_rx")):
+        return ""
+    return _build_channel(settings, {"seed": settings.seed}).description
 
 
 def _build_channel(settings: LinkSettings, sizes: dict[str, int]) -> Channel:

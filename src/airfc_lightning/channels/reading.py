@@ -1,0 +1,191 @@
+"""Settles on one reading of a user's channel arrays, or says which keys would."""
+
+import logging
+
+from airfc_lightning.channels.axes import (
+    LEGEND,
+    SIDES,
+    Matrices,
+    Reading,
+    as_keys,
+    axes_key,
+    check_named,
+    lengths_of,
+)
+from airfc_lightning.channels.layouts import conceivable, fitting, unusual
+from airfc_lightning.errors import InputError, require
+
+logger = logging.getLogger(__name__)
+
+
+def settle(
+    matrices: Matrices, named: Reading, order: str | None, subcarrier: int | None
+) -> tuple[Reading, dict[str, int]]:
+    """The axes of each matrix and the length of each axis, from the shapes alone.
+
+    Args:
+        named: the axes that the user gave.
+        order: whether S is ``first`` or ``last``, if the user said.
+    """
+    require(
+        order in (None, "first", "last"),
+        f"channel.realisation_axis={order} must be first, last or null.",
+    )
+    for matrix, axes in named.items():
+        require(matrix in matrices, f"{axes_key(matrix)} is set, but there is no {matrix}.")
+        check_named(matrix, matrices[matrix], axes)
+    require(
+        all(0 not in stored.shape for stored in matrices.values()),
+        f"one of {_shapes(matrices)} is empty. Save the channel again.",
+    )
+    reading = _without_paths(matrices, _only_reading(matrices, named, order))
+    if subcarrier is None and not named:
+        reading = _last_axis_as_realisations(matrices, reading)
+    lengths = lengths_of(matrices, reading)
+    assert lengths is not None
+    _check_subcarrier(matrices, reading, lengths["f"], subcarrier)
+    if pairs := _as_pairs(matrices, reading, named):
+        logger.warning(
+            "%s: read as real numbers. If the axis of two holds real and imaginary parts, set %s. "
+            "If not, set %s.",
+            *(_shapes(matrices), as_keys(pairs), as_keys(reading)),
+        )
+    return reading, lengths
+
+
+def _shapes(matrices: Matrices) -> str:
+    return ", ".join(map(str, matrices.values()))
+
+
+def _only_reading(matrices: Matrices, named: Reading, order: str | None) -> Reading:
+    readings = fitting(matrices, named, order)
+    if not readings:
+        raise InputError(
+            f"the shapes {_shapes(matrices)} disagree on M or another size, in every usual layout."
+            f"\n{_suggestion(matrices, named)}"
+        )
+    if len(readings) > 1:
+        readings = _square_direct_path(matrices, readings) or readings
+    if len(readings) > 1:
+        ways = [f"{_keys(reading)} ({_sizes(matrices, reading)})" for reading in readings[:3]]
+        by_order = not order and all(
+            len(fitting(matrices, named, end)) == 1 for end in ("first", "last")
+        )
+        raise InputError(
+            f"the shapes {_shapes(matrices)} can be read in {len(readings)} ways."
+            + " Set channel.realisation_axis=first or channel.realisation_axis=last." * by_order
+            + f"\n{'Or set' if by_order else 'Set'} {' or '.join(ways)}."
+        )
+    (reading,) = readings
+    others = unusual(matrices, named, order) if len(matrices) > 1 else []
+    for other in [x for x in others if _sizes(matrices, x) != _sizes(matrices, reading)][:1]:
+        logger.warning(
+            "%s: read as %s (%s). If you mean %s, set %s.",
+            *(_shapes(matrices), as_keys(reading), _sizes(matrices, reading)),
+            *(_sizes(matrices, other), as_keys(other)),
+        )
+    return reading
+
+
+def _square_direct_path(matrices: Matrices, readings: list[Reading]) -> list[Reading]:
+    """``Hd`` alone always fits both ways: take square matrices, stacked as its language does."""
+    if list(matrices) != ["Hd"]:
+        return []
+    stored = matrices["Hd"]
+    axes = "rts" if stored.is_matlab else "srt"
+    rows, columns, count = (stored.length(axes, letter) for letter in "rts")
+    if {"Hd": axes} not in readings or not 1 < rows == columns != count:
+        return []
+    logger.warning(
+        "%s is read as %s square matrices. Set channel.hd_axes=%s to confirm that, or name other "
+        "axes.",
+        *(stored, count, axes),
+    )
+    return [{"Hd": axes}]
+
+
+def _keys(reading: Reading) -> str:
+    return as_keys({matrix: axes.replace("p", "1") for matrix, axes in reading.items()})
+
+
+def _sizes(matrices: Matrices, reading: Reading) -> str:
+    lengths = lengths_of(matrices, reading) or {}
+    names = {"s": "S", "t": "N_tx", "r": "N_rx"} | ({"m": "M"} if "H1" in matrices else {})
+    return ", ".join(f"{name}={lengths[letter]}" for letter, name in names.items())
+
+
+def _suggestion(matrices: Matrices, named: Reading) -> str:
+    reading = conceivable(matrices, named) or conceivable(matrices, {})
+    if reading is None:
+        return (
+            "Save H1 as [S, M, N_tx], H2 as [S, N_rx, M] and Hd as [S, N_rx, N_tx], or name the "
+            f"axes with {', '.join(map(axes_key, matrices))} ({LEGEND})."
+        )
+    keys = as_keys(reading) + " channel.subcarrier=0" * ("f" in "".join(reading.values()))
+    turned = [
+        m for m, axes in reading.items() if 0 <= axes.find(SIDES[m][1]) < axes.find(SIDES[m][0])
+    ]
+    hermitian = (
+        f" Add 'channel.conjugate=[{','.join(turned)}]' if you saved the conjugate transpose."
+    )
+    return f"If the axes are so, set {keys} ({LEGEND}).{hermitian if turned else ''}"
+
+
+def _without_paths(matrices: Matrices, reading: Reading) -> Reading:
+    if any(matrices[matrix].length(axes, "p") > 1 for matrix, axes in reading.items()):
+        as_time = {m: axes.replace("s", "1").replace("p", "s") for m, axes in reading.items()}
+        fits = all(matrices[m].allows(a) for m, a in as_time.items())
+        raise InputError(
+            f"the shapes {_shapes(matrices)} are Sionna's, with several paths or time steps on the "
+            "last axis but one.\nSum over paths, or keep one time step, and save again."
+            + f" To take time steps as realisations, set {as_keys(as_time)}."
+            * bool(fits and lengths_of(matrices, as_time))
+        )
+    return {matrix: axes.replace("p", "1") for matrix, axes in reading.items()}
+
+
+def _last_axis_as_realisations(matrices: Matrices, reading: Reading) -> Reading:
+    """Where nothing else varies, the last axis is a sequence of channels, whatever it steps."""
+    lengths = lengths_of(matrices, reading) or {}
+    if lengths["s"] > 1 or lengths["f"] == 1:
+        return reading
+    stepped = {m: a.replace("s", "1").replace("f", "s") for m, a in reading.items()}
+    logger.warning(
+        "%s: the last axis is read as %s realisations. If it holds subcarriers, "
+        "channel.subcarrier=0 takes one. To confirm, set %s.",
+        *(_shapes(matrices), lengths["f"], as_keys(stepped)),
+    )
+    return stepped
+
+
+def _check_subcarrier(
+    matrices: Matrices, reading: Reading, count: int, subcarrier: int | None
+) -> None:
+    if subcarrier is None and count > 1:
+        pairs = _as_pairs(matrices, reading, {})
+        raise InputError(
+            f"the shapes {_shapes(matrices)} hold {count} subcarriers, if read as DeepMIMO or "
+            f"Sionna saves them or as you named them.\nTo take the first, set {as_keys(reading)} "
+            "channel.subcarrier=0."
+            + f" If they are real and imaginary parts, set {as_keys(pairs)}."
+            * bool(pairs)
+        )
+    require(
+        subcarrier is None or 0 <= subcarrier < count,
+        f"channel.subcarrier={subcarrier}, but as {as_keys(reading)} the shapes "
+        f"{_shapes(matrices)} have subcarriers 0 to {count - 1}. Choose one, or name an axis f.",
+    )
+
+
+def _as_pairs(matrices: Matrices, reading: Reading, named: Reading) -> Reading:
+    """The reading in which a real array's axis of two is real and imaginary, if there is one."""
+    for letter in "fs":
+        pairs = {
+            matrix: axes.replace(letter, "c")
+            for matrix, axes in reading.items()
+            if matrix not in named and letter in axes
+            if matrices[matrix].allows(axes.replace(letter, "c"))
+        }
+        if pairs:
+            return reading | pairs
+    return {}

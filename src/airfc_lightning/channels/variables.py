@@ -1,0 +1,198 @@
+"""Finds H1, H2 and Hd among the variables of a user's files."""
+
+import logging
+import math
+import shlex
+from collections import Counter
+from collections.abc import Mapping
+from itertools import permutations
+from pathlib import Path
+
+import numpy as np
+
+from airfc_lightning.channels.axes import SIDES, Stored
+from airfc_lightning.channels.layouts import fitting
+from airfc_lightning.errors import InputError, require
+from airfc_lightning.files.containers import open_tree
+from airfc_lightning.files.tree import Tree, require_small
+
+logger = logging.getLogger(__name__)
+
+_IN_A_SOLUTION = {"F1", "F2", "weight_error", "noise_error"}
+
+
+class Variables:
+    """The matrices of a channel, not yet loaded.
+
+    Args:
+        path: the file of every matrix that has none of its own.
+        own_paths: by matrix; ``None`` for none.
+        keys: by matrix; ``None`` leaves it out.
+
+    Attributes:
+        found: by matrix.
+        is_solution: whether ``airfc-solve`` wrote the file.
+    """
+
+    def __init__(
+        self,
+        path: str | Path,
+        own_paths: Mapping[str, str | Path | None],
+        keys: Mapping[str, str | None],
+    ) -> None:
+        paths = {matrix: Path(own_paths.get(matrix) or path).expanduser() for matrix in SIDES}
+        self._files = {file: open_tree(file) for file in dict.fromkeys(paths.values())}
+        self._arrays = {file: _arrays_of(tree) for file, tree in self._files.items()}
+        self._paths = paths
+        self._trees = {matrix: self._files[file] for matrix, file in paths.items()}
+        self._keys = keys
+        self.is_solution = _IN_A_SOLUTION.issubset(self._trees["H1"])
+        self.found: dict[str, Stored] = {}
+        for matrix, file in paths.items():
+            arrays = self._arrays[file]
+            sharers = [other for other in ("H1", "H2", matrix) if paths[other] == paths[matrix]]
+            is_alone = set(sharers) == {matrix} and keys[matrix] == matrix
+            name = _find(arrays, keys[matrix]) or (_only_matrix(arrays) if is_alone else None)
+            if name is not None:
+                self.found[matrix] = arrays[name]
+        # A default name may be absent: Hd always, and the hops if Hd stands alone.
+        has_hops = bool(self.found.keys() - {"Hd"} or own_paths.get("H2"))
+        for matrix, key in keys.items():
+            is_asked = key is not None and (key != matrix or bool(own_paths.get(matrix)))
+            is_needed = matrix != "Hd" and (has_hops or "Hd" not in self.found)
+            if matrix not in self.found and (is_asked or is_needed):
+                raise InputError(self.missing(matrix))
+        if not has_hops:
+            require(math.prod(self.found["Hd"].shape) > 1, self.missing("H1"))
+        elif keys["Hd"] == "Hd" and (direct := self.found.get("Hd")) and direct.layout:
+            logger.warning(
+                "%s: the matrices in %s are read as the direct path, one a realisation. "
+                "channel.hd_key=%s.0 takes the first for all, and channel.hd_key=null none.",
+                *(paths["Hd"], direct.name, direct.name),
+            )
+
+    def __str__(self) -> str:
+        return ", ".join(map(str, self._files))
+
+    def missing(self, matrix: str) -> str:
+        """What the file holds in place of ``matrix``, and the keys that pick from it."""
+        tree, key = self._trees[matrix], self._keys[matrix]
+        if key in tree.unreadable:
+            return (
+                f"{key} in {tree.path} cannot be read: {tree.unreadable[key]}. Save it as numbers."
+            )
+        arrays = self._arrays[self._paths[matrix]]
+        names = _matrices(arrays)
+        if matrix != "Hd" and tree is self._trees["H1"] is self._trees["H2"]:
+            pairs = list(permutations(names[:8], 2))
+            hops = ({"H1": arrays[a], "H2": arrays[b]} for a, b in pairs)
+            fit = [pair for pair, own in zip(pairs, hops, strict=True) if fitting(own, {}, None)]
+            first, second = (fit or pairs or [("NAME", "NAME")])[0]
+            advice = (
+                f"{_setting('H1', first)} {_setting('H2', second)}; channel.hd_key names a direct "
+                "path, and channel.h2_path a second file"
+            )
+        else:
+            advice = _setting(matrix, next(iter(names), "NAME"))
+        return (
+            f"{tree.path} has no {key or matrix}. It holds {tree.describe()}. "
+            f"Say which is which, for example {advice}."
+        )
+
+    def warn_of_unused_direct_path(self, n_rx: int, n_tx: int, count: int) -> None:
+        """Name the arrays that could be the direct path of a channel that was read without one."""
+        key = self._keys["Hd"]
+        if key is None or self.is_solution:
+            return
+        for file, tree in self._files.items():
+            used = {s.name for matrix, s in self.found.items() if self._trees[matrix] is tree}
+            unused = [
+                stored
+                for name, stored in self._arrays[file].items()
+                if not {name, name.rpartition(".")[0]} & used and 0 not in stored.shape
+                if name.lower() != key.lower()  # An Hd of 0.
+                if key.lower() in name.lower().split(".") or _could_link(stored, n_rx, n_tx, count)
+            ]
+            if unused:
+                elsewhere = f" {shlex.quote(f'channel.hd_path={tree.path}')}"
+                logger.warning(
+                    "%s: no direct path is used, but the unused %s could be one. To use it, set "
+                    "%s%s. channel.hd_key=null says that there is none.",
+                    *(tree.path, " or ".join(map(str, unused[:5])), _setting("Hd", unused[0].name)),
+                    "" if tree is self._trees["Hd"] else elsewhere,
+                )
+            for name, cause in tree.unreadable.items():
+                if key.lower() in name.lower().split(".") and cause != "None":
+                    logger.warning(
+                        "%s: %s cannot be read (%s), so no direct path is used. Save it as "
+                        "numbers, or set channel.hd_key=null.",
+                        *(tree.path, name, cause),
+                    )
+
+
+def _arrays_of(tree: Tree) -> dict[str, Stored]:
+    """The file's arrays, after each cell or list of equal matrices taken as one array."""
+    arrays = {
+        name: Stored(name, tuple(entry.shape), entry.is_complex, entry.load, tree.is_matlab)
+        for name, entry in tree.items()
+    }
+    children = Counter(name.rpartition(".")[0] for name in (*tree, *tree.unreadable))
+    lists = {}
+    for parent, count in children.items():
+        names = [f"{parent}.{number}" for number in range(count)]
+        if parent not in arrays and all(name in arrays for name in names):
+            shape, *others = {arrays[name].shape for name in names}
+            if not others and len(shape) == 2 and math.prod(shape) > 1:
+                lists[parent] = _stacked(tree, parent, [arrays[name] for name in names])
+    return lists | arrays
+
+
+def _stacked(tree: Tree, name: str, members: list[Stored]) -> Stored:
+    shape, count = members[0].shape, len(members)
+    is_complex = any(member.is_complex for member in members)
+
+    def load() -> np.ndarray:
+        require_small(tree.path, count * math.prod(shape) * (16 if is_complex else 8))
+        return np.stack([member.load() for member in members], -1 if tree.is_matlab else 0)
+
+    if tree.is_matlab:
+        return Stored(name, (*shape, count), is_complex, load, True, "abs")
+    return Stored(name, (count, *shape), is_complex, load, False, "sab")
+
+
+def _find(arrays: Mapping[str, Stored], key: str | None) -> str | None:
+    if key is None or key in arrays:
+        return key
+    matches = [name for name in arrays if name.lower() == key.lower()]
+    return matches[0] if len(matches) == 1 else None
+
+
+def _matrices(arrays: Mapping[str, Stored]) -> list[str]:
+    """The names that could be a hop's, with a list standing for its members."""
+    names = [name for name in arrays if name.rpartition(".")[0] not in arrays]
+    return sorted(
+        (name for name in names if math.prod(arrays[name].shape) > 1),
+        key=lambda name: arrays[name].layout is not None,
+    )
+
+
+def _only_matrix(arrays: Mapping[str, Stored]) -> str | None:
+    """A file that holds one hop needs no key, unless its array has another hop's name."""
+    names = _matrices(arrays)
+    return names[0] if len(names) == 1 and names[0].capitalize() not in SIDES else None
+
+
+def _setting(matrix: str, name: str) -> str:
+    is_plain = name.isascii() and name.replace(".", "_").isidentifier()
+    value = name if is_plain else '"' + name.replace('"', '\\"') + '"'
+    return shlex.quote(f"channel.{matrix.lower()}_key={value}")
+
+
+def _could_link(stored: Stored, n_rx: int, n_tx: int, count: int) -> bool:
+    """Whether it has the antennas' axes, in any order and beside any others."""
+    axes, antennas = (Counter(n for n in own if n > 1) for own in (stored.shape, (n_rx, n_tx)))
+    if antennas.total() == 2:
+        return antennas <= axes
+    # With one antenna at an end, any list of positions or angles could match too.
+    is_exact = axes in (antennas, antennas + Counter([count]))
+    return antennas <= axes and (stored.is_complex or (is_exact and bool(axes)))

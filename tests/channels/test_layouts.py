@@ -1,0 +1,187 @@
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+from hypothesis import given
+from hypothesis import strategies as st
+from support import gaussian
+
+from airfc_lightning import ArrayChannel, DirectMedium, FileChannel, ParallelMedium
+from airfc_lightning.config.composing import compose, plain
+from airfc_lightning.config.overrides import prepare_overrides
+from airfc_lightning.config.schema import RunSettings, parse
+from airfc_lightning.errors import InputError
+from airfc_lightning.runs.fingerprint import fingerprint
+from airfc_lightning.runs.link import build_medium
+
+H1, H2, HD = gaussian(3, 8, 5), gaussian(3, 6, 8), gaussian(3, 6, 5)
+SIDES = ("mt", "rm")
+SIZE = st.integers(1, 3)
+
+
+def holds(channel, *truth):
+    drawn = [channel.draw(((0,),), index, None) for index in range(channel.recorded)]
+    found = [[*one.hops] + ([] if one.direct is None else [one.direct]) for one in drawn]
+    stacks = [np.array(matrices) for matrices in zip(*found, strict=True)]
+    return len(stacks) == len(truth) and all(map(np.array_equal, stacks, truth))
+
+
+def stored_as(hop, sides, layout):
+    """The hop [S, rows, columns] in a layout, and the letters of its axes."""
+    axes = layout.translate(str.maketrans("ab", sides))
+    moved = np.einsum(f"s{sides}->{axes.replace('1', '')}", hop)
+    return np.expand_dims(moved, [i for i, letter in enumerate(axes) if letter == "1"]), axes
+
+
+def settings(*overrides):
+    typed = ["channel=file", "data=mnist_sample", *overrides]
+    return parse(RunSettings, plain(compose("train", prepare_overrides(typed))))
+
+
+def opened(*overrides):
+    return build_medium(settings(*overrides), 4, 4).channel
+
+
+def advice(*overrides):
+    with pytest.raises(InputError) as refusal:
+        opened(*overrides)
+    *before, line = str(refusal.value).splitlines()
+    assert len(before) <= 1
+    return [word.rstrip(".;") for word in shlex.split(line) if re.match(r"channel\.\w+=", word)]
+
+
+@given(SIZE, SIZE, SIZE, SIZE, st.sampled_from(["sab", "abs", "sab1", "sa1b11", "s1a1b11"]))
+def test_a_usual_layout_is_read_right_or_refused(count, elements, n_tx, n_rx, layout):
+    truth = gaussian(count, elements, n_tx), gaussian(count, n_rx, elements, seed=1)
+    arrays = [stored_as(hop, sides, layout)[0] for hop, sides in zip(truth, SIDES, strict=True)]
+    try:
+        channel = ArrayChannel(*arrays)
+    except InputError as error:
+        assert len(layout) == 3 and "h1_axes" in str(error)
+    else:
+        assert holds(channel, *truth)
+
+
+@given(SIZE, SIZE, SIZE, SIZE, st.permutations("sab1"), st.permutations("sab11"))
+def test_any_layout_is_read_right_with_its_axes_named(count, elements, n_tx, n_rx, first, second):
+    truth = gaussian(count, elements, n_tx), gaussian(count, n_rx, elements, seed=1)
+    h1, h1_axes = stored_as(truth[0], "mt", "".join(first))
+    h2, h2_axes = stored_as(truth[1], "rm", "".join(second))
+    assert holds(ArrayChannel(h1, h2, h1_axes=h1_axes, h2_axes=h2_axes), *truth)
+
+
+@pytest.mark.parametrize("layout", ["sab", "sab1", "s1a1b11"])
+def test_axes_that_matlab_drops_are_put_back(layout):
+    truth = H1[..., :1], H2
+    h1, h2 = (stored_as(hop, sides, layout)[0] for hop, sides in zip(truth, SIDES, strict=True))
+    ends = {"H1": h1.shape.index(8) + 1, "H2": h2.shape.index(8) + 1}
+    scipy.io.savemat(
+        "c.mat", {k: a.reshape(a.shape[: ends[k]]) for k, a in (("H1", h1), ("H2", h2))}
+    )
+    assert holds(FileChannel("c.mat"), *truth)
+
+
+@pytest.mark.parametrize("none", [0, [], None])
+def test_one_first_hop_serves_several_users_without_a_direct_path(none, warnings_logged):
+    np.savez("c.npz", H1=H1[:1], H2=H2, Hd=none)
+    for channel in (FileChannel("c.npz"), ArrayChannel(H1[:1], H2, none)):
+        assert holds(channel, H1[[0, 0, 0]], H2) and "no direct path" in channel.description
+    assert not warnings_logged
+
+
+@pytest.mark.parametrize(
+    "arrays",
+    [
+        {"H1": H1.transpose(1, 2, 0), "H2": H2.transpose(2, 1, 0).conj()},
+        {"H1": np.stack([H1, 2 * H1, H1], -1), "H2": np.stack([H2, 2 * H2, H2], -1)},
+        {"H1": np.stack([H1.real, H1.imag]), "H2": np.stack([H2.real, H2.imag])},
+        {"H1": H1[None], "H2": H2.conj().swapaxes(1, 2)[None]},
+        {"to user": H2, "1": H1},
+    ],
+)
+def test_the_advice_of_a_refusal_can_be_pasted(arrays):
+    np.savez("c.npz", **arrays)
+    assert holds(opened("channel.path=c.npz", *advice("channel.path=c.npz")), H1, H2)
+
+
+def test_a_subcarrier_is_picked_and_paths_are_not_taken_for_realisations():
+    h1, h2 = gaussian(3, 8, 5, 4), gaussian(3, 6, 8, 4)
+    assert holds(ArrayChannel(h1, h2, subcarrier=2), h1[..., 2], h2[..., 2])
+    with pytest.raises(InputError, match="0 to 3"):
+        ArrayChannel(h1, h2, subcarrier=4)
+    with pytest.raises(InputError, match="Sum over paths"):
+        ArrayChannel(h1[0].reshape(1, 8, 1, 5, 4, 1), h2[0].reshape(1, 6, 1, 8, 4, 1))
+
+
+def test_real_pairs_are_warned_of(warnings_logged):
+    pairs = [np.stack([hop[0].real, hop[0].imag], -1) for hop in (H1, H2)]
+    assert holds(ArrayChannel(*pairs, h1_axes="mtc", h2_axes="rmc"), H1[:1], H2[:1])
+    assert not warnings_logged
+    assert "real-valued" in ArrayChannel(*pairs).description
+    assert "channel.h1_axes=mtc channel.h2_axes=rmc" in warnings_logged[0]
+
+
+@pytest.mark.parametrize("key", ["D", "ch.direct", "Hd.0"])
+def test_an_unused_direct_path_is_named(key, warnings_logged):
+    cell = np.empty(1, object)
+    cell[0] = HD
+    extra = {"D": HD, "ch.direct": {"direct": HD}, "Hd.0": cell}[key]
+    scipy.io.savemat("c.mat", {"H1": H1, "H2": H2, key.partition(".")[0]: extra})
+    assert holds(FileChannel("c.mat"), H1, H2)
+    assert holds(FileChannel("c.mat", hd_key=key), H1, H2, HD)
+    (warning,) = warnings_logged
+    assert f"channel.hd_key={key}" in warning
+
+
+def test_a_cell_of_matrices_holds_the_realisations(warnings_logged):
+    users, direct = np.empty(3, object), np.empty(3, object)
+    for number in range(3):
+        users[number], direct[number] = H2[number], HD[number]
+    scipy.io.savemat("c.mat", {"ch": {"G": H1, "Hr": users}, "Hd": direct})
+    assert holds(FileChannel("c.mat", h1_key="ch.G", h2_key="ch.Hr"), H1, H2, HD)
+    assert "hd_key" in warnings_logged[0]
+    assert holds(opened("channel.path=c.mat", *advice("channel.path=c.mat")), H1, H2, HD)
+
+
+def test_a_direct_path_alone_serves_only_the_direct_medium():
+    np.savez("c.npz", Hd=HD[:, :5])
+    assert np.allclose(DirectMedium(FileChannel("c.npz", index=1)).matrix(), HD[1, :5])
+    with pytest.raises(InputError, match="medium=direct"):
+        ParallelMedium(FileChannel("c.npz"))
+    with pytest.raises(InputError, match="hd_axes=srt"):
+        ArrayChannel(hd=HD)
+
+
+def test_limits_are_checked_before_anything_is_loaded(monkeypatch):
+    monkeypatch.setattr("airfc_lightning.channels.recorded.arrange", None)
+    with pytest.raises(InputError, match="4096"):
+        ArrayChannel(np.ones((2, 5000)), np.ones((3, 2)))
+
+
+def test_hops_in_their_own_files_are_read_and_fingerprinted():
+    for name, array in {"g": H1, "to user": H2, "d": HD}.items():
+        np.save(name, array)
+    keys = ("channel.path=g.npy", "channel.h2_path=to user.npy", "channel.hd_path=d.npy")
+    assert holds(opened(*keys), H1, H2, HD)
+    assert settings(*keys).channel.options["hd_path"] == str(Path("d.npy").absolute())
+    before = fingerprint(settings(*keys))
+    np.save("to user", 2 * H2)
+    assert fingerprint(settings(*keys)) != before
+
+
+def test_unset_keys_leave_the_settings_as_older_runs_saved_them():
+    added = ("h2_path", "hd_path", "h1_axes", "h2_axes", "hd_axes", "subcarrier", "conjugate")
+    older = plain(compose("train", ["channel=file", "data=mnist_sample", "channel.path=c.npz"]))
+    for key in added:
+        del older["channel"][key]
+    assert settings("channel.path=c.npz") == parse(RunSettings, older)
+    assert settings("channel.path=c", "channel.h1_axes=111").channel.options["h1_axes"] == "111"
+
+
+def test_a_run_says_what_it_read(train, capsys):
+    np.savez("c.npz", H1=H1, H2=H2)
+    train("run", "channel=file", "channel.path=c.npz")
+    assert "as srm; S=3; M=8; 5 transmit and 6 receive antennas; no dir" in capsys.readouterr().out
