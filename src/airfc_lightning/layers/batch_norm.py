@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor, nn
 
+from airfc_lightning.layers.precision import FullPrecision, as_complex
 
-class ComplexBatchNorm(nn.Module):
+
+class ComplexBatchNorm(FullPrecision):
     """Whitens the real and imaginary part of each feature, then applies a 2×2 scale and a shift.
 
     Every real 2×2 map of (Re z, Im z) is ``a z + b conj(z)`` for two complex numbers, and a 2×2
@@ -28,6 +30,7 @@ class ComplexBatchNorm(nn.Module):
         self.register_buffer("running_pseudo_variance", torch.zeros(features, 2))
 
     def forward(self, inputs: Tensor) -> Tensor:
+        inputs = as_complex(inputs, self.scale)
         # One sample has no spread, so it is normalised as in evaluation.
         measures = self.training and len(inputs) > 1
         mean = inputs.mean(0) if measures else torch.view_as_complex(self.running_mean)

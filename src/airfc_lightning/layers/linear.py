@@ -3,9 +3,11 @@
 import torch
 from torch import Tensor, nn
 
+from airfc_lightning.layers.precision import FullPrecision, as_complex
 
-class ComplexLinear(nn.Module):
-    """y = W x + b, from complex ``[..., n_in]`` to complex ``[..., n_out]``.
+
+class ComplexLinear(FullPrecision):
+    """y = W x + b, from real or complex ``[..., n_in]`` to complex ``[..., n_out]``.
 
     ``weight`` is ``[n_out, n_in, 2]`` and ``bias`` is ``[n_out, 2]``: real and imaginary parts.
     """
@@ -25,7 +27,7 @@ class ComplexLinear(nn.Module):
         return torch.view_as_complex(self.weight)
 
     def forward(self, inputs: Tensor) -> Tensor:
-        outputs = inputs @ self.matrix.mT
+        outputs = as_complex(inputs, self.weight) @ self.matrix.mT
         return outputs if self.bias is None else outputs + torch.view_as_complex(self.bias)
 
     def extra_repr(self) -> str:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from airfc_lightning.choices import Budget, Objective
+from airfc_lightning.layers.precision import FullPrecision, as_complex
 from airfc_lightning.models.tiling import Split, cut_matrix
 from airfc_lightning.models.views import Convertible, real_pairs, view_of
 from airfc_lightning.physical.media import SimulatedMedium
@@ -32,7 +33,7 @@ class LinkPlan:
     seed: int = 0
 
 
-class ConvertedLayer(nn.Module):
+class ConvertedLayer(FullPrecision):
     """Sends x − μ through one link a tile, and adds the tiles, Wμ and the bias.
 
     It has no ``weight``: a parent that reads one directly fails, rather than staying digital.
@@ -90,10 +91,11 @@ class ConvertedLayer(nn.Module):
 
     def forward(self, inputs: Tensor) -> Tensor:
         outputs = self.view.from_rows(self.transmit(self.view.symbols(inputs)), self.bias)
-        return outputs.to(inputs.dtype)
+        return outputs.to(inputs.dtype) if self.view.real_output else outputs
 
     def transmit(self, symbols: Tensor, noiseless: bool = False) -> Tensor:
         """W x over the air, from complex ``[..., n_in]`` to ``[..., n_out]``."""
+        symbols = as_complex(symbols, self.mean)
         centre = torch.view_as_complex(self.mean) * (self.objective != "weights")
         blocks = (self.inputs.cut(symbols) - centre).unbind(-2)
         silence = symbols.new_zeros(()) if noiseless else None

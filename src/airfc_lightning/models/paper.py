@@ -44,7 +44,7 @@ class _PaperNetwork(nn.Module):
         return self.to_complex(self.conv(images).flatten(-3))
 
     def decode(self, outputs: Tensor) -> Tensor:
-        return self.head(self.to_real(self.activation(outputs)))
+        return self.head(self.to_real(self.activation(outputs)).to(self.head.weight.dtype))
 
 
 class Teacher(_PaperNetwork):

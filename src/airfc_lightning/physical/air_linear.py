@@ -8,10 +8,12 @@ from torch import Tensor, nn
 from airfc_lightning.choices import Budget
 from airfc_lightning.errors import require
 from airfc_lightning.layers.linear import ComplexLinear
+from airfc_lightning.layers.precision import FullPrecision
 from airfc_lightning.physical.feedback import send_with_feedback
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.physical.noise import Noise
 from airfc_lightning.physical.power import PowerNormalisation
+from airfc_lightning.physical.replay import replayable
 from airfc_lightning.physical.whitening import ReceiveWhitening
 from airfc_lightning.seeding import stream
 from airfc_lightning.units import from_db
@@ -20,11 +22,11 @@ from airfc_lightning.units import from_db
 NOMINAL_BATCH = 32
 
 
-class AirLinear(nn.Module):
-    """y = F2 (H F1 x + n) + b, from complex ``[..., n_in]`` to complex ``[..., n_out]``.
+class AirLinear(FullPrecision):
+    """y = F2 (H F1 x + n) + b, from real or complex ``[..., n_in]`` to complex ``[..., n_out]``.
 
     Add :func:`penalty` to the loss. Training may overshoot the power and the surface's amplitude
-    limit; evaluation never does.
+    limit; evaluation never does. The link computes in float32, or in float64 after ``.double()``.
 
     Args:
         medium: carries the signal, and sets the antenna counts.
@@ -81,6 +83,11 @@ class AirLinear(nn.Module):
         self, inputs: Tensor, noise: Tensor | None = None, feedback_noise: Tensor | None = None
     ) -> Tensor:
         """Send ``inputs``. The CN(0, 1) noise at either end can be handed in, as vmap needs."""
+        stateful = [part for part in (self.power, self.noise, self.whitening) if part is not None]
+        with replayable(self, stateful, inputs):
+            return self._send(inputs, noise, feedback_noise)
+
+    def _send(self, inputs: Tensor, noise: Tensor | None, feedback_noise: Tensor | None) -> Tensor:
         sent, transmit_gain = self.power(self.precoder(inputs))
         if not self.training:
             arrived = self.medium(sent).to(sent.dtype)

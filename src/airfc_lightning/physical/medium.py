@@ -3,12 +3,13 @@
 from abc import ABC, abstractmethod
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from airfc_lightning.errors import InputError
+from airfc_lightning.layers.precision import FullPrecision
 
 
-class Medium(nn.Module, ABC):
+class Medium(FullPrecision, ABC):
     """Whatever carries signals between the two arrays, without the receiver's noise.
 
     A black box, or a pair of real radios, defines :meth:`forward` and :meth:`reverse` and can

@@ -3,7 +3,7 @@
 import math
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor, distributed, nn
 
 from airfc_lightning.errors import require
 from airfc_lightning.seeding import derive_seed, stream
@@ -19,10 +19,17 @@ def checked_noise(noise_db: float) -> float:
     return from_db(noise_db)
 
 
+def _rank() -> int:
+    return (
+        distributed.get_rank() if distributed.is_available() and distributed.is_initialized() else 0
+    )
+
+
 class Noise(nn.Module):
     """Adds CN(0, σ²) to each antenna, in training and in evaluation.
 
-    Draws come from a private stream, whose position is part of the state dict.
+    Draws come from a private stream, whose position is part of the state dict. Each rank of a
+    process group has its own.
     """
 
     amplitude: Tensor
@@ -41,9 +48,8 @@ class Noise(nn.Module):
         """The stream's next CN(0, 1) values."""
         device = self.amplitude.device
         self.draws += 1
-        generator = stream(
-            self.stream_seed, self.draws, device="cpu" if self.amplitude.is_meta else device
-        )
+        name = self.stream_seed, self.draws, *(["rank", rank] if (rank := _rank()) else [])
+        generator = stream(*name, device="cpu" if self.amplitude.is_meta else device)
         # Always float32, so that a run's noise does not depend on its precision.
         unit = torch.randn(shape, dtype=torch.complex64, generator=generator, device=device)
         return unit.to(self.amplitude.dtype.to_complex())

@@ -1,11 +1,19 @@
 """The transmitter's power budget."""
 
+import logging
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from airfc_lightning.choices import Budget
 from airfc_lightning.errors import require
 from airfc_lightning.units import MAX_POWER_DB, from_db
+
+# Under per_batch, a batch this many times larger or smaller than in training draws a warning.
+BATCH_TOLERANCE = 1.5
+
+logger = logging.getLogger(__name__)
 
 
 def energy(signal: Tensor) -> Tensor:
@@ -26,8 +34,14 @@ class PowerNormalisation(nn.Module):
         budget: ``per_batch`` gives the whole batch the energy P_tx, as the paper does.
             ``per_sample`` holds the mean power of a channel use to P_tx, with a running mean in
             evaluation. ``None`` scales nothing: the precoder itself must keep to P.
+
+    Attributes:
+        trained_uses: the channel uses in training's largest batch; 0 if that is not known.
     """
 
+    trained_uses = 0
+    _evaluated_uses = 0
+    _has_warned = False
     max_power: Tensor
     running_power: Tensor
 
@@ -46,27 +60,57 @@ class PowerNormalisation(nn.Module):
     def forward(self, signal: Tensor) -> tuple[Tensor, Tensor | float]:
         """What is radiated, and the gain that was applied to ``signal``."""
         gain: Tensor | float
+        uses = signal.shape[:-1].numel()
         if self.budget == "per_batch":
-            gain = self._gain_for(energy(signal))
+            self._watch_batch(uses)
+            gain = self._gain_for(_norm(signal))
         elif self.budget == "per_sample" and self.training:
-            power = energy(signal) / signal.shape[:-1].numel()
+            amplitude = _norm(signal) / uses**0.5
             with torch.no_grad():
+                power = amplitude.square()
                 # The first batch replaces the initial zero instead of being averaged with it.
                 weight = torch.where(self.running_power > 0, self.momentum, 1.0)
                 self.running_power.add_(weight * (power - self.running_power))
-            gain = self._gain_for(power)
+            gain = self._gain_for(amplitude)
         else:
             gain = self.steady_gain()
         return signal * gain, gain
 
     def steady_gain(self) -> Tensor | float:
         """The part of the gain in evaluation that does not depend on the batch."""
-        return self._gain_for(self.running_power) if self.budget == "per_sample" else 1.0
+        return self._gain_for(self.running_power.sqrt()) if self.budget == "per_sample" else 1.0
 
-    def _gain_for(self, measured: Tensor) -> Tensor:
+    def _gain_for(self, amplitude: Tensor) -> Tensor:
         log_share = self.log_share if self.training else self.log_share.clamp(max=0)
         # Silence stays silence. An epsilon here would depend on the units.
-        return (self.max_power * log_share.exp() / (measured + (measured == 0))).sqrt()
+        gain = (self.max_power * log_share.exp()).sqrt() / (amplitude + (amplitude == 0))
+        return gain.to(log_share.dtype)
+
+    def _watch_batch(self, uses: int) -> None:
+        if self.training:
+            self.trained_uses = max(self.trained_uses, uses)
+            return
+        # A small last batch is ordinary, so only the largest counts.
+        self._evaluated_uses = max(self._evaluated_uses, uses)
+        ratio = self._evaluated_uses / (self.trained_uses or self._evaluated_uses or 1) or 1
+        if max(ratio, 1 / ratio) > BATCH_TOLERANCE and not self._has_warned:
+            self._has_warned = True
+            logger.warning(
+                "budget=per_batch shares P over a batch. This link was trained on batches of %d "
+                "and now gets %d, so each sample has %.3g times the power that it was trained "
+                "with. Evaluate in batches of %d, or train with budget=per_sample.",
+                *(self.trained_uses, uses, 1 / ratio, self.trained_uses),
+            )
+
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor(self.trained_uses)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.trained_uses = int(state)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+        state.setdefault(f"{prefix}_extra_state", torch.tensor(0))  # The first release had none.
+        super()._load_from_state_dict(state, prefix, *others)
 
     def batch_energy(self, uses: int) -> Tensor:
         """The energy that the budget allows a batch of ``uses`` channel uses."""
@@ -75,3 +119,9 @@ class PowerNormalisation(nn.Module):
     def excess(self) -> Tensor:
         """max(0, P_tx − P) in units of P, which training penalises."""
         return self.log_share.expm1().relu()
+
+
+def _norm(signal: Tensor) -> Tensor:
+    # The gradient of a float32 energy overflows for weak signals, and the energy for strong ones.
+    pairs = torch.view_as_real(signal.resolve_conj())
+    return torch.linalg.vector_norm(pairs, dtype=torch.float64)

@@ -40,6 +40,8 @@ def restore_trained(parts: Parts, path: Path) -> None:
     power_change_db = settings.link.P_max_db - trained.link.P_max_db
     for module in model.modules():
         if isinstance(module, AirLinear):
+            # The first release did not store it, and sent one channel use a sample.
+            module.power.trained_uses = module.power.trained_uses or trained.data.batch_size
             module.follow_levels(power_change_db, _gain_db(settings) - _gain_db(trained))
 
 

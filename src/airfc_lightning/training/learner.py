@@ -9,6 +9,8 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy
 from torch.optim import Optimizer
 
+from airfc_lightning.errors import require
+from airfc_lightning.layers.batch_norm import ComplexBatchNorm
 from airfc_lightning.training.recipe import Recipe
 
 
@@ -31,6 +33,14 @@ class Learner(LightningModule):
     def report(self, figures: dict[str, Tensor]) -> None:
         """Take the figures of the epoch or evaluation that has just ended."""
         raise NotImplementedError
+
+    def setup(self, stage: str) -> None:
+        is_synced = getattr(self.trainer.strategy, "_layer_sync", None) is not None
+        require(
+            not (is_synced and any(isinstance(part, ComplexBatchNorm) for part in self.modules())),
+            "sync_batchnorm=true cannot reach the complex batch norm, which would go on with each "
+            "rank's own statistics. Remove it; a larger data.batch_size steadies them too.",
+        )
 
     def configure_optimizers(self) -> Any:
         return self.recipe.configure(self)
