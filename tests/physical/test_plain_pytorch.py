@@ -58,7 +58,8 @@ def test_activation_checkpointing_changes_neither_gradients_nor_state(kind, reen
         for training in (True, True, False):
             USES[use](wrap, link.train(training), inputs / 4).abs().square().sum().backward()
         gradients = [p.grad for p in link.parameters() if p.grad is not None]
-        results.append([inputs.grad, *gradients, *link.state_dict().values()])
+        state = [value.double() for value in link.state_dict().values()]
+        results.append([inputs.grad, *gradients, *state])
     for found, expected in zip(*results, strict=True):
         close(found, expected, 1e-4)
 

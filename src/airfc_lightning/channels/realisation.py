@@ -37,12 +37,12 @@ class Realisation:
         return self.from_matrices([function(*group) for group in groups], len(self.hops))
 
     def matrix(self, reflection: Tensor) -> Tensor:
-        """H, complex ``[n_rx, n_tx]``, for the reflection coefficients v ``[elements]``."""
+        """H, complex ``[n_rx, n_tx]``, for v ``[elements]``; both may have leading axes."""
         if not self.hops:
             return self.matrices[0]
         product = self.hops[-1]
         for hop, stage in zip(self.hops[-2::-1], self._stages(reflection)[::-1], strict=True):
-            product = (product * stage) @ hop
+            product = (product * stage.unsqueeze(-2)) @ hop
         return product if self.direct is None else product + self.direct
 
     def pull_back(self, gradient: Tensor, reflection: Tensor) -> Tensor:
@@ -65,7 +65,7 @@ class Realisation:
     def carry(self, signal: Tensor, reflection: Tensor, reverse: bool = False) -> Tensor:
         """H x for each row x of ``signal``, or Hᵀ x in reverse."""
         # Forming H pays off only once there are more channel uses than antennas.
-        if not self.hops or signal.shape[:-1].numel() > 2 * signal.shape[-1]:
+        if not self.hops or reflection.ndim > 1 or signal.shape[:-1].numel() > 2 * signal.shape[-1]:
             matrix = self.matrix(reflection)
             return signal @ (matrix if reverse else matrix.mT)
         order = -1 if reverse else 1
@@ -79,4 +79,4 @@ class Realisation:
 
     def _stages(self, reflection: Tensor) -> Sequence[Tensor]:
         sizes = [hop.shape[0] for hop in self.hops[:-1]]
-        return [reflection] if len(sizes) == 1 else torch.split(reflection, sizes)
+        return [reflection] if len(sizes) == 1 else torch.split(reflection, sizes, -1)

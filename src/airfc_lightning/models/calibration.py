@@ -83,7 +83,7 @@ def calibrate(
 
     def observe(layer: nn.Module, layer_input: Tensor, output: Tensor) -> Tensor:
         stand_in = converted[layer]
-        inputs[layer].add(stand_in.inputs.cut(stand_in.view.symbols(layer_input.detach())))
+        inputs[layer].add(stand_in.symbols(layer_input.detach()))
         if stand_in.objective != "task":
             return output
         # The gradient in an added zero is the output's, even if a later layer works in place.
@@ -101,8 +101,8 @@ def calibrate(
                 zeros = [zero for _, zero in tracked]
                 found = torch.autograd.grad(probe, zeros, retain_graph=True, materialize_grads=True)
                 for (layer, _), gradient in zip(tracked, found, strict=True):
-                    rows = converted[layer].view.to_rows(gradient)
-                    gradients[layer].add(converted[layer].outputs.cut(rows))
+                    rows = gradient.movedim(converted[layer].view.feature_axis, -1)
+                    gradients[layer].add(converted[layer].tiling.cut_outputs(rows))
             tracked.clear()
 
     for name, (layer, stand_in) in layers.items():

@@ -16,7 +16,7 @@ from airfc_lightning.layers.linear import ComplexLinear
 from airfc_lightning.layers.patch_conv import PatchConv2d
 from airfc_lightning.models.calibration import Batches, calibrate, each_batch, observing, run
 from airfc_lightning.models.converted import ConvertedLayer, LinkPlan
-from airfc_lightning.models.views import Convertible
+from airfc_lightning.models.kinds import Convertible, view_of
 from airfc_lightning.physical.air_linear import AirLinear
 from airfc_lightning.physical.media import ParallelMedium
 from airfc_lightning.physical.medium import Medium
@@ -135,7 +135,12 @@ def convert_by_plan(
             assert isinstance(layer, Convertible)
             layers[name] = (
                 layer,
-                ConvertedLayer(layer, replace(plan, seed=derive_seed(plan.seed, name))),
+                ConvertedLayer(
+                    layer.weight,
+                    layer.bias,
+                    view_of(layer),
+                    replace(plan, seed=derive_seed(plan.seed, name)),
+                ).train(layer.training),
             )
         if batches:
             calibrate(model, layers, batches)

@@ -1,21 +1,31 @@
 """A digital layer's stand-in, which computes it over the air in one or more channel uses."""
 
+from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass
+from typing import Any, Self, get_args
 
 import torch
 from torch import Tensor, nn
 
+from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.choices import Budget, Objective
-from airfc_lightning.layers.precision import FullPrecision, as_complex
-from airfc_lightning.models.tiling import Split, cut_matrix
-from airfc_lightning.models.views import Convertible, real_pairs, view_of
+from airfc_lightning.layers.precision import as_complex
+from airfc_lightning.models.folding import Fold, FoldCache, noise_colour
+from airfc_lightning.models.refitting import LayerFit, refit
+from airfc_lightning.models.tiling import Tiling
+from airfc_lightning.models.views import LayerView, real_pairs
+from airfc_lightning.physical.link import Link
 from airfc_lightning.physical.media import SimulatedMedium
-from airfc_lightning.physical.solved_link import SolvedLink
+from airfc_lightning.physical.noise import Noise
+from airfc_lightning.physical.power import PowerNormalisation
+from airfc_lightning.physical.replay import replayable
 from airfc_lightning.seeding import derive_seed
-from airfc_lightning.solvers.fit import fit
-from airfc_lightning.solvers.objectives import Weighting
-from airfc_lightning.solvers.problem import Solution
 from airfc_lightning.solvers.solver import Solver
+from airfc_lightning.units import from_db
+
+# Tiles that are worked on at once, so that temporaries stay small beside the layer.
+CHUNK_TILES = 256
 
 
 @dataclass(frozen=True)
@@ -31,115 +41,246 @@ class LinkPlan:
     share_surface: bool = True
     budget: Budget | None = "per_sample"
     seed: int = 0
+    fold: bool = True
 
 
-class ConvertedLayer(FullPrecision):
-    """Sends x − μ through one link a tile, and adds the tiles, Wμ and the bias.
+class ConvertedLayer(Link):
+    """Sends x − μ in one channel use a tile, and adds the tiles, Wμ and the bias.
 
-    It has no ``weight``: a parent that reads one directly fails, rather than staying digital.
+    Each tile's transmitter scales to its budget, and the receiver undoes that by one number on the
+    control channel. So the layer computes Σ F2 H F1 whatever the batch, and P decides its noise.
+
+    Attributes:
+        precoders: ``[tiles, n_tx, inputs, 2]``, in rows of unit energy for an optimiser's sake.
+        combiners: ``[tiles, outputs, n_rx, 2]``, likewise.
+        receive_gain: what was taken out of both, ``[tiles]``.
+        is_sent: ``[tiles]``; only a grouped layer of the first release has tiles that are not.
+        tuned_weight: the tiles' weights as fine-tuning left them at the last solve; else empty.
+        medium: holds a setting for each tile, ``[tiles, M]``, if they share none.
+        folds: whether the tiles are folded into one weight plus noise, or sent symbol by symbol.
+        solved_on: the channel that the layer was last solved or trained on.
     """
 
+    medium: SimulatedMedium
+    solved_on: Realisation
     digital_weight: Tensor
+    receive_gain: Tensor
+    is_sent: Tensor
+    tuned_weight: Tensor
     mean: Tensor
     covariance: Tensor
     sensitivity: Tensor
 
-    def __init__(self, layer: Convertible, plan: LinkPlan) -> None:
+    def __init__(
+        self, weight: Tensor, bias: Tensor | None, view: LayerView, plan: LinkPlan
+    ) -> None:
         super().__init__()
-        self.view, self.solver, self.objective = view_of(layer), plan.solver, plan.objective
-        self.bias = None if layer.bias is None else nn.Parameter(real_pairs(layer.bias))
-        self.register_buffer("digital_weight", real_pairs(layer.weight))
-        n_out, n_in = self.digital_matrix().shape
-        max_out, max_in = plan.tile or (plan.medium.n_rx, plan.medium.n_tx)
-        self.outputs, self.inputs = Split.at_most(n_out, max_out), Split.at_most(n_in, max_in)
-        # Tiles that lie wholly between the groups of a convolution are never sent.
-        structure = self.view.matrix(torch.ones_like(self.digital_weight))
-        used = cut_matrix(structure, self.outputs, self.inputs).abs().sum((-2, -1)).nonzero()
-        self.rows, self.columns = used.T.tolist()
+        self.view, self.solver, self.objective = view, plan.solver, plan.objective
+        self.shares_surface, self.folds = plan.share_surface, plan.fold
+        self.limits = plan.tile or (plan.medium.n_rx, plan.medium.n_tx)
+        self.bias = None if bias is None else nn.Parameter(real_pairs(bias))
+        self.register_buffer("digital_weight", real_pairs(weight))
+        noise_db = plan.medium.noise_db if plan.noise_db is None else plan.noise_db
+        self.noise = Noise(noise_db, derive_seed(plan.seed, 0))
+        self.lay_out(plan.medium, plan.power_db, plan.budget)
+        self.register_load_state_dict_post_hook(_note_channel)
 
-        shared = plan.medium.copy()
-        self.tiles = nn.ModuleList(
-            SolvedLink(
-                self.inputs.block,
-                self.outputs.block,
-                shared if plan.share_surface else plan.medium.copy(),
-                power_db=plan.power_db,
-                noise_db=plan.noise_db,
-                budget=plan.budget,
-                bias=False,
-                seed=derive_seed(plan.seed, number),
-            )
-            for number in range(len(used))
-        )
-        self.register_buffer("mean", torch.zeros(self.inputs.count, self.inputs.block, 2))
-        for name, split in (("covariance", self.inputs), ("sensitivity", self.outputs)):
-            self.register_buffer(name, torch.zeros(split.count, split.block, split.block, 2))
-        self.to(
-            self.digital_weight.device,
-            torch.promote_types(self.digital_weight.dtype, torch.float32),
-        )
-        self.train(layer.training)
+    def lay_out(
+        self, medium: SimulatedMedium, power_db: float, budget: Budget | None, bands: int = 0
+    ) -> None:
+        """Make empty tiles and statistics; ``bands`` overrides the usual number of bands."""
+        matrix = self.view.matrix(self.digital_weight)
+        self.tiling = tiling = Tiling.of(matrix, self.view.groups, self.limits, bands)
+        (bands, rows, columns), n_out, n_in = tiling.grid, tiling.outputs.block, tiling.inputs.block
+        self.power = PowerNormalisation(power_db, budget, shape=(tiling.count,))
+        self.register_buffer("receive_gain", torch.ones(tiling.count))
+        self.register_buffer("is_sent", torch.ones(tiling.count, dtype=torch.bool))
+        self.register_buffer("tuned_weight", torch.zeros(0, n_out, n_in, 2))
+        self.register_buffer("mean", torch.zeros(bands * columns, n_in, 2))
+        self.register_buffer("covariance", torch.zeros(bands * columns, n_in, n_in, 2))
+        # Only the task objective has it.
+        blocks = bands * rows * (self.objective == "task")
+        self.register_buffer("sensitivity", torch.zeros(blocks, n_out, n_out, 2))
+        self.connect(medium)
+
+    def connect(self, medium: SimulatedMedium) -> None:
+        """Take a copy of ``medium``, with empty precoders and combiners for its antennas."""
+        tiles, n_out, n_in = self.tiling.count, self.tiling.outputs.block, self.tiling.inputs.block
+        self.medium = medium.copy().train(self.training)
+        if not self.shares_surface:
+            each = self.medium.setting.detach().expand(tiles, *self.medium.setting.shape)
+            self.medium.setting = nn.Parameter(each.clone(), self.medium.setting.requires_grad)
+        self.precoders = nn.Parameter(torch.zeros(tiles, medium.n_tx, n_in, 2))
+        self.combiners = nn.Parameter(torch.zeros(tiles, n_out, medium.n_rx, 2))
+        self._cache = FoldCache()
+        self.to(self.digital_weight.device, self.digital_weight.dtype)
+        self.mark_solved()
+
+    def forward(self, inputs: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+        view, kind = self.view, inputs.device.type
+        is_cast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+        with (
+            replayable(self, (self.power, self.noise), inputs),
+            torch.autocast(kind, enabled=False) if is_cast else nullcontext(),
+        ):
+            if self.training:
+                self._cache.clear()
+                _note_channel(self)
+            folds = self.folds and self.medium.is_linear
+            rows = self._folded(inputs) if folds else self.send(self.symbols(inputs))
+            outputs = view.outputs(rows, inputs, *args, **kwargs)
+            outputs = outputs if self.bias is None else view.add_bias(outputs, self.bias)
+        is_kept = view.real_output and inputs.is_floating_point()
+        return outputs.contiguous().to(inputs.dtype if is_kept else outputs.dtype)
+
+    def symbols(self, inputs: Tensor) -> Tensor:
+        """The layer's input in blocks, complex ``[..., input blocks, inputs]``, with its mean."""
+        return self.tiling.cut_inputs(self.view.rows(self._widened(inputs)))
+
+    def send(self, symbols: Tensor, noiseless: bool = False) -> Tensor:
+        """The reference: each symbol crosses the medium. It gives rows ``[..., n_out]``."""
+        tiling, (_, columns) = self.tiling, self.tiling.blocks()
+        centred = _by_block(symbols - self.centre)
+        precoded = centred[columns] @ torch.view_as_complex(self.precoders).mT
+        gain = self._transmit_gain(centred)[:, None, None]
+        carry = self.medium.predict if self.training else self.medium
+        arrived = carry(precoded * gain).to(precoded.dtype)
+        heard = arrived if noiseless else self.noise(arrived)
+        tiles = heard @ self._combiners(slice(None)).mT / gain
+        sums = tiles.unflatten(0, (-1, tiling.inputs.count)).sum(1).transpose(0, 1).flatten(1)
+        sums = sums + self._times_centre(self.digital_tiles())
+        rows = tiling.join_outputs(sums.real if tiling.is_real else sums)
+        return rows.reshape(*symbols.shape[:-2], rows.shape[-1])
+
+    def fold(self, gain: Tensor | None = None) -> Fold:
+        """The tiles as one weight and one noise, at the steady or the given transmit gains."""
+        tiling, columns = self.tiling, self.tiling.inputs.count
+        gain = self._steady_gain() if gain is None else gain
+        channel = self.medium.matrix() if self.training else self.medium.true_matrix()
+        digital, parts = self.digital_tiles(), []
+        for chunk in self.chunks():
+            tiles = self.effective_tiles(channel, chunk)
+            amplitudes = (self.noise.amplitude / gain[chunk])[:, None, None]
+            gains = (self._combiners(chunk) * amplitudes).unflatten(0, (-1, columns))
+            offset = self._times_centre(digital[chunk] - tiles, chunk)
+            offset = offset.real if tiling.is_real else offset
+            parts.append((tiling.join_matrix(tiles), offset, noise_colour(gains, tiling.is_real)))
+        return Fold(*map(torch.cat, zip(*parts, strict=True)))
+
+    def refit(self, warm: bool = False) -> LayerFit:
+        """Solve for the medium's present realisation, keeping what fine-tuning has learnt.
+
+        Args:
+            warm: start from the surface's present setting.
+        """
+        return refit(self, warm)
 
     @property
-    def links(self) -> list[SolvedLink]:
-        """One link for each channel use that an input takes."""
-        return [tile for tile in self.tiles if isinstance(tile, SolvedLink)]
+    def centre(self) -> Tensor:
+        """μ, as far as the objective takes it out: complex ``[input blocks, inputs]``."""
+        return torch.view_as_complex(self.mean) * (self.objective != "weights")
 
-    def digital_matrix(self) -> Tensor:
-        """The complex matrix of the layer that this one replaces."""
-        return self.view.matrix(self.digital_weight)
+    def chunks(self) -> Iterator[slice]:
+        """All tiles, in whole rows of the grid."""
+        columns = self.tiling.inputs.count
+        step = max(CHUNK_TILES // columns, 1) * columns
+        return (slice(first, first + step) for first in range(0, self.tiling.count, step))
 
-    def forward(self, inputs: Tensor) -> Tensor:
-        outputs = self.view.from_rows(self.transmit(self.view.symbols(inputs)), self.bias)
-        return outputs.to(inputs.dtype) if self.view.real_output else outputs
+    def digital_tiles(self) -> Tensor:
+        """The replaced layer's weight, complex ``[tiles, outputs, inputs]``."""
+        return self.tiling.cut_matrix(self.view.matrix(self.digital_weight))
 
-    def transmit(self, symbols: Tensor, noiseless: bool = False) -> Tensor:
-        """W x over the air, from complex ``[..., n_in]`` to ``[..., n_out]``."""
-        symbols = as_complex(symbols, self.mean)
-        centre = torch.view_as_complex(self.mean) * (self.objective != "weights")
-        blocks = (self.inputs.cut(symbols) - centre).unbind(-2)
-        silence = symbols.new_zeros(()) if noiseless else None
-        sums: list[Tensor | float] = [0.0] * self.outputs.count
-        for link, row, column in zip(self.links, self.rows, self.columns, strict=True):
-            sums[row] = sums[row] + link(blocks[column], silence)
-        received = self.outputs.join(torch.stack([torch.as_tensor(total) for total in sums], -2))
-        return received + self.digital_matrix() @ self.inputs.join(centre)
+    def effective_tiles(self, channel: Tensor, chunk: slice = slice(None)) -> Tensor:
+        """F2 H F1 of each tile, for one H or for one a tile."""
+        channel = channel[chunk] if channel.ndim == 3 else channel
+        return self._combiners(chunk) @ (channel @ torch.view_as_complex(self.precoders[chunk]))
 
-    @torch.no_grad()
-    def refit(self) -> list[Solution]:
-        """Solve the link for the medium's present realisation, once for each surface setting."""
-        links = self.links
-        weights = cut_matrix(self.digital_matrix(), self.outputs, self.inputs)[
-            self.rows, self.columns
-        ]
-        mean, covariance, sensitivity = (
-            torch.view_as_complex(pairs).to("cpu", torch.complex128)[blocks]
-            for pairs, blocks in (
-                (self.mean, self.columns),
-                (self.covariance, self.columns),
-                (self.sensitivity, self.rows),
-            )
-        )
-        sent = covariance
-        if self.objective == "weights":
-            sent = covariance + mean.unsqueeze(-1) * mean.conj().unsqueeze(-2)
-        solutions = []
-        for medium in dict.fromkeys(link.medium for link in links):
-            assert isinstance(medium, SimulatedMedium)
-            group = [number for number, link in enumerate(links) if link.medium is medium]
-            weighting = Weighting(
-                None if self.objective == "weights" else covariance[group],
-                sensitivity[group] if self.objective == "task" else None,
-            )
-            power, noise_power = (
-                float(links[0].power.max_power),
-                float(links[0].noise.amplitude) ** 2,
-            )
-            solution = fit(weights[group], medium, power, noise_power, self.solver, weighting)
-            for number, precoder, combiner in zip(
-                group, solution.precoder, solution.combiner, strict=True
-            ):
-                radiated = float(((precoder @ sent[number]) * precoder.conj()).sum().real)
-                links[number].load_transceiver(precoder, combiner, radiated)
-            solutions.append(solution)
-        return solutions
+    def precoder_matrices(self) -> Tensor:
+        """F1 of each tile as it radiates in evaluation, complex ``[tiles, n_tx, inputs]``."""
+        return torch.view_as_complex(self.precoders) * self._steady_gain()[:, None, None]
+
+    def combiner_matrices(self) -> Tensor:
+        """F2 of each tile to go with those, complex ``[tiles, outputs, n_rx]``."""
+        return self._combiners(slice(None)) / self._steady_gain()[:, None, None]
+
+    def follow_levels(self, power_change_db: float, channel_change_db: float) -> None:
+        self.receive_gain.mul_(from_db(-channel_change_db) ** 0.5)
+
+    def mark_solved(self) -> None:
+        """Note that the tiles, as they are now, hold nothing that fine-tuning has added."""
+        _note_channel(self)
+        self.solved_checksum = self.checksum()
+
+    def checksum(self) -> int:
+        """Changes with any bit of what fine-tuning moves, but not with the device or precision."""
+        trained = (self.precoders, self.combiners, self.medium.setting)
+        parts = (part for own in trained for part in own.detach().flatten().split(2**20))
+        return sum(int(part.float().view(torch.int32).sum()) for part in parts if not part.is_meta)
+
+    def train(self, mode: bool = True) -> Self:
+        if mode:
+            self._cache.clear()
+        return super().train(mode)
+
+    def get_extra_state(self) -> Tensor:
+        objective = get_args(Objective).index(self.objective)
+        return torch.tensor([objective, self.solved_checksum, self.tiling.bands])
+
+    def set_extra_state(self, state: Tensor) -> None:
+        objective, self.solved_checksum, _ = state.tolist()
+        self.objective = get_args(Objective)[objective]
+
+    def _folded(self, inputs: Tensor) -> Tensor:
+        if self.training:
+            fold = self.fold(self._transmit_gain(_by_block(self.symbols(inputs) - self.centre)))
+        elif inputs.is_meta or (
+            torch.is_grad_enabled() and any(own.requires_grad for own in self.parameters())
+        ):
+            fold = self.fold()
+        else:
+            fold = self._cache.get(self, self.fold)
+        rows = self.view.product(self._widened(inputs), fold.matrix, fold.offset, self.tiling.bands)
+        return self.tiling.join_outputs(fold.add_noise(rows, self.noise))
+
+    def _transmit_gain(self, centred: Tensor) -> Tensor:
+        """Each tile's gain for a batch ``[input blocks, uses, inputs]``."""
+        if not (self.training and self.power.budget):
+            return self._steady_gain()
+        # In units of the batch's size, so that the gradient stays in float32's range.
+        size = torch.linalg.vector_norm(torch.view_as_real(centred.detach()), torch.inf)
+        scaled = centred / (size + (size == 0))
+        moments = (scaled.mT @ scaled.conj() / centred.shape[1])[self.tiling.blocks()[1]]
+        precoders = torch.view_as_complex(self.precoders)
+        powers = ((precoders @ moments) * precoders.conj()).real.sum((1, 2))
+        amplitudes = torch.where(powers > 0, powers, 1.0).sqrt() * (powers > 0)
+        return self.power.follow(amplitudes.double() * size)
+
+    def _steady_gain(self) -> Tensor:
+        return self.power.steady_gain() * torch.ones_like(self.receive_gain)
+
+    def _combiners(self, chunk: slice) -> Tensor:
+        return torch.view_as_complex(self.combiners[chunk]) * self.receive_gain[chunk, None, None]
+
+    def _times_centre(self, tiles: Tensor, chunk: slice = slice(None)) -> Tensor:
+        """Σ tile · μ for each padded output."""
+        products = tiles @ self.centre[self.tiling.blocks()[1][chunk]].unsqueeze(-1)
+        return products.unflatten(0, (-1, self.tiling.inputs.count)).sum(1).flatten()
+
+    def _widened(self, inputs: Tensor) -> Tensor:
+        return inputs.to(self.mean.dtype) if self.tiling.is_real else as_complex(inputs, self.mean)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+        # Which of these a layer has depends on its objective and its past, which the state brings.
+        for name in ("tuned_weight", "sensitivity"):
+            own, saved = getattr(self, name), state.get(prefix + name)
+            if saved is not None and len(saved) != len(own):
+                setattr(self, name, own.new_zeros(len(saved), *own.shape[1:]))
+        super()._load_from_state_dict(state, prefix, *others)
+
+
+def _note_channel(layer: ConvertedLayer, *_: Any) -> None:
+    layer.solved_on = layer.medium.estimate.map(Tensor.clone)
+
+
+def _by_block(symbols: Tensor) -> Tensor:
+    return symbols.reshape(-1, *symbols.shape[-2:]).transpose(0, 1)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 from torch.nn import functional
 
@@ -23,7 +24,7 @@ class Split:
 
     def cut(self, rows: Tensor) -> Tensor:
         """``[..., size]`` to ``[..., count, block]``."""
-        padded = functional.pad(rows, (0, self.count * self.block - self.size))
+        padded = _padded(rows, self.count * self.block - self.size)
         return padded.unflatten(-1, (self.count, self.block))
 
     def join(self, blocks: Tensor) -> Tensor:
@@ -31,6 +32,103 @@ class Split:
         return blocks.flatten(-2)[..., : self.size]
 
 
-def cut_matrix(matrix: Tensor, outputs: Split, inputs: Split) -> Tensor:
-    """``[n_out, n_in]`` to ``[row, column, outputs.block, inputs.block]``."""
-    return outputs.cut(inputs.cut(matrix).permute(1, 2, 0)).permute(2, 0, 3, 1)
+@dataclass(frozen=True)
+class Tiling:
+    """Where each weight of a layer goes: a grid of tiles in each of ``bands`` diagonal blocks.
+
+    A band holds whole groups of a grouped layer, so nothing between the bands is sent or stored.
+    Two real inputs share a symbol: Re((Wa − jWb)(xa + j·xb)) = Wa·xa + Wb·xb.
+
+    Attributes:
+        shape: of the layer's matrix, ``(n_out, n_in / groups)``.
+        outputs: of one band.
+        inputs: the symbols of one band.
+    """
+
+    shape: tuple[int, int]
+    groups: int
+    is_real: bool
+    bands: int
+    outputs: Split
+    inputs: Split
+
+    @classmethod
+    def of(
+        cls, matrix: Tensor, groups: int, limits: tuple[int, int], bands: int | None = None
+    ) -> "Tiling":
+        """The tiling with at most ``limits`` outputs and symbols a tile, by default in many bands."""
+        (n_out, width), is_real = matrix.shape, not matrix.is_complex()
+        height, per_symbol = n_out // groups, 1 + is_real
+        most = max(1, min(limits[0] // height, per_symbol * limits[1] // width))
+        bands = bands or math.ceil(groups / most)
+        together = math.ceil(groups / bands)
+        outputs = Split.at_most(together * height, limits[0])
+        inputs = Split.at_most(math.ceil(together * width / per_symbol), limits[1])
+        return cls((n_out, width), groups, is_real, bands, outputs, inputs)
+
+    @property
+    def grid(self) -> tuple[int, int, int]:
+        """Bands, rows and columns. Tiles are numbered in this order."""
+        return self.bands, self.outputs.count, self.inputs.count
+
+    @property
+    def count(self) -> int:
+        """How many tiles there are."""
+        return math.prod(self.grid)
+
+    @property
+    def band_width(self) -> int:
+        """The inputs of one band, before they are paired."""
+        return math.ceil(self.groups / self.bands) * self.shape[1]
+
+    def blocks(self) -> tuple[Tensor, Tensor]:
+        """For each tile, the number of its block of outputs and of its block of inputs."""
+        tiles, (_, rows, columns) = torch.arange(self.count), self.grid
+        return tiles // columns, tiles // (rows * columns) * columns + tiles % columns
+
+    def cut_inputs(self, rows: Tensor) -> Tensor:
+        """``[..., n_in]`` to complex ``[..., input blocks, inputs.block]``."""
+        bands = Split(rows.shape[-1], self.bands, self.band_width).cut(rows)
+        return self.inputs.cut(_paired(bands) if self.is_real else bands).flatten(-3, -2)
+
+    def cut_outputs(self, rows: Tensor) -> Tensor:
+        """``[..., n_out]`` to ``[..., output blocks, outputs.block]``."""
+        bands = Split(self.shape[0], self.bands, self.outputs.size).cut(rows)
+        return self.outputs.cut(bands).flatten(-3, -2)
+
+    def join_outputs(self, padded: Tensor) -> Tensor:
+        """All output blocks in a row, ``[..., blocks · outputs.block]``, to ``[..., n_out]``."""
+        if padded.shape[-1] == self.shape[0]:
+            return padded
+        bands = padded.unflatten(-1, (self.bands, -1))[..., : self.outputs.size]
+        return bands.flatten(-2)[..., : self.shape[0]]
+
+    def cut_matrix(self, matrix: Tensor) -> Tensor:
+        """The layer's matrix to complex ``[tiles, outputs.block, inputs.block]``."""
+        together = self.band_width // self.shape[1]
+        spare = self.bands * self.outputs.size - len(matrix)
+        bands = _padded(matrix.mT, spare).mT.unflatten(0, (self.bands, -1))
+        if together > 1:
+            diagonal = torch.eye(together, device=matrix.device)[:, None, :, None]
+            bands = (bands.unflatten(1, (together, -1, 1)) * diagonal).flatten(3).flatten(1, 2)
+        columns = self.inputs.cut(_paired(bands).conj().resolve_conj() if self.is_real else bands)
+        tiles = self.outputs.cut(columns.permute(0, 2, 3, 1))
+        return tiles.permute(0, 3, 1, 4, 2).flatten(0, 2)
+
+    def join_matrix(self, tiles: Tensor) -> Tensor:
+        """Tiles to what ``LayerView.product`` takes, with a row for each padded output."""
+        columns = tiles.unflatten(0, (-1, self.inputs.count)).transpose(1, 2).flatten(0, 1)
+        symbols = self.inputs.join(columns)
+        if not self.is_real:
+            return symbols
+        pairs = torch.view_as_real(symbols.conj().resolve_conj())
+        return pairs.flatten(1)[:, : self.band_width].contiguous()
+
+
+def _padded(values: Tensor, spare: int) -> Tensor:
+    return functional.pad(values, (0, spare)) if spare else values
+
+
+def _paired(values: Tensor) -> Tensor:
+    even = _padded(values, values.shape[-1] % 2)
+    return torch.complex(even[..., 0::2], even[..., 1::2])

@@ -1,104 +1,126 @@
-"""Each kind of layer seen as one complex matrix product."""
+"""Each kind of layer seen as a matrix product on rows."""
 
-import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from airfc_lightning.layers.linear import ComplexLinear
 
-Convertible = nn.Linear | nn.Conv2d | ComplexLinear
+class LayerView:
+    """A layer as ``outputs(rows(x) @ matrix(weight).T) + bias``; by default an ``nn.Linear``.
+
+    Subclass it for another kind, and override what differs. It must keep no tensor of the layer.
+
+    Attributes:
+        groups: the equal diagonal blocks of the product; :meth:`matrix` holds only those.
+        feature_axis: of the output, along which the bias lies.
+    """
+
+    groups = 1
+    feature_axis = -1
+    real_output = True
+
+    def __init__(self, layer: nn.Module) -> None:
+        pass
+
+    def matrix(self, weight: Tensor) -> Tensor:
+        """The layer's weight as ``[n_out, n_in / groups]``."""
+        return weight
+
+    def rows(self, inputs: Tensor) -> Tensor:
+        """The layer's input as the rows that the matrix multiplies, ``[..., n_in]``."""
+        return inputs
+
+    def outputs(self, rows: Tensor, inputs: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+        """The output less the bias, linear in the products ``[..., n_out]`` of a call's rows."""
+        return rows
+
+    def add_bias(self, outputs: Tensor, bias: Tensor) -> Tensor:
+        """The layer's output."""
+        return outputs + bias.view(-1, *[1] * (-1 - self.feature_axis))
+
+    def product(self, inputs: Tensor, matrix: Tensor, offset: Tensor, bands: int) -> Tensor:
+        """``rows(inputs)`` times another matrix, plus ``offset``. Override it only for speed.
+
+        Args:
+            matrix: ``bands`` diagonal blocks, one below the other, which may be wider than the
+                rows are long.
+        """
+        rows = self.rows(inputs)
+        if bands == 1:
+            return functional.linear(rows, matrix, offset)
+        width = matrix.shape[1]
+        rows = functional.pad(rows, (0, bands * width - rows.shape[-1])).unflatten(-1, (bands, -1))
+        blocks = matrix.unflatten(0, (bands, -1))
+        return torch.einsum("...bi,boi->...bo", rows, blocks).flatten(-2) + offset
 
 
-class ComplexView:
-    """A complex layer, which is that product already. Other views build on it."""
+class RealView(LayerView):
+    """``nn.Linear``."""
+
+
+class ComplexView(LayerView):
+    """A complex linear layer, whose weight and bias are kept as real pairs."""
 
     real_output = False
 
     def matrix(self, weight: Tensor) -> Tensor:
-        """The complex ``[n_out, n_in]`` matrix for the layer's weight."""
         return torch.view_as_complex(weight)
 
-    def symbols(self, inputs: Tensor) -> Tensor:
-        """The layer's input as rows to send, complex ``[..., n_in]``."""
-        return inputs
-
-    def to_rows(self, outputs: Tensor) -> Tensor:
-        """The layer's output as rows ``[..., n_out]``."""
-        return outputs
-
-    def from_rows(self, rows: Tensor, bias: Tensor | None) -> Tensor:
-        """The layer's output from the complex rows that were received."""
-        return rows if bias is None else rows + torch.view_as_complex(bias)
+    def add_bias(self, outputs: Tensor, bias: Tensor) -> Tensor:
+        return outputs + torch.view_as_complex(bias)
 
 
-class RealView(ComplexView):
-    """Two real inputs share a symbol: Re((Wa − jWb)(xa + j·xb)) = Wa·xa + Wb·xb."""
+class ConvolutionView(LayerView):
+    """A convolution over one to three axes is a linear layer on each patch."""
 
-    real_output = True
-
-    def matrix(self, weight: Tensor) -> Tensor:
-        return _pack(weight).conj().resolve_conj()
-
-    def symbols(self, inputs: Tensor) -> Tensor:
-        return _pack(inputs)
-
-    def from_rows(self, rows: Tensor, bias: Tensor | None) -> Tensor:
-        return rows.real.contiguous() if bias is None else rows.real + bias
-
-
-class ConvolutionView(RealView):
-    """A convolution is a real layer on each patch; groups make its matrix block diagonal."""
-
-    def __init__(self, layer: nn.Conv2d) -> None:
-        self.kernel_size, self.stride, self.dilation = (
-            layer.kernel_size,
-            layer.stride,
-            layer.dilation,
-        )
-        self.groups = layer.groups
+    def __init__(self, layer: Any) -> None:
+        self.kernel_size, self.stride = layer.kernel_size, layer.stride
+        self.dilation, self.groups = layer.dilation, layer.groups
         self.padding_mode = "constant" if layer.padding_mode == "zeros" else layer.padding_mode
         self.spans = [d * (k - 1) for d, k in zip(self.dilation, self.kernel_size, strict=True)]
         if layer.padding == "same":
             sides = [(span // 2, span - span // 2) for span in self.spans]
+        elif layer.padding == "valid":
+            sides = [(0, 0)] * len(self.spans)
         else:
-            sides = [
-                (int(p), int(p)) for p in ((0, 0) if layer.padding == "valid" else layer.padding)
-            ]
-        self.padding = (*sides[1], *sides[0])
+            sides = [(int(side), int(side)) for side in layer.padding]
+        self.padding = tuple(side for pair in reversed(sides) for side in pair)
+
+    @property
+    def feature_axis(self) -> int:  # type: ignore[override]
+        return -1 - len(self.spans)
 
     def matrix(self, weight: Tensor) -> Tensor:
-        return super().matrix(torch.block_diag(*weight.flatten(1).chunk(self.groups)))
+        return weight.flatten(1)
 
-    def symbols(self, inputs: Tensor) -> Tensor:
-        padded = functional.pad(inputs, self.padding, mode=self.padding_mode)
-        patches = functional.unfold(padded, self.kernel_size, self.dilation, 0, self.stride)
-        height = math.ceil((padded.shape[-2] - self.spans[0]) / self.stride[0])
-        return super().symbols(patches.mT.unflatten(-2, (height, -1)))
+    def rows(self, inputs: Tensor) -> Tensor:
+        axes = len(self.spans)
+        patches = functional.pad(inputs, self.padding, mode=self.padding_mode)
+        for span, stride, dilation in zip(self.spans, self.stride, self.dilation, strict=True):
+            patches = patches.unfold(-axes, span + 1, stride)[..., ::dilation]
+        # From [channel, *positions, *kernel] to [*positions, channel and kernel].
+        return patches.movedim(-1 - 2 * axes, -1 - axes).flatten(-1 - axes)
 
-    def to_rows(self, outputs: Tensor) -> Tensor:
-        return outputs.movedim(-3, -1)
+    def outputs(self, rows: Tensor, inputs: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+        return rows.movedim(-1, self.feature_axis)
 
-    def from_rows(self, rows: Tensor, bias: Tensor | None) -> Tensor:
-        return super().from_rows(rows, bias).movedim(-1, -3).contiguous()
-
-
-def view_of(layer: Convertible) -> ComplexView:
-    """The view for a layer's kind."""
-    if isinstance(layer, nn.Conv2d):
-        return ConvolutionView(layer)
-    is_complex = isinstance(layer, ComplexLinear) or layer.weight.is_complex()
-    return ComplexView() if is_complex else RealView()
+    def product(self, inputs: Tensor, matrix: Tensor, offset: Tensor, bands: int) -> Tensor:
+        kernel, axis = matrix.view(len(matrix), -1, *self.kernel_size), self.feature_axis
+        before, after = self.padding[-2::-2], self.padding[::-2]
+        if self.padding_mode != "constant" or before != after:
+            inputs, before = functional.pad(inputs, self.padding, mode=self.padding_mode), (0,)
+        if spare := bands * kernel.shape[1] - inputs.shape[axis]:
+            inputs = functional.pad(inputs, (0, 0) * len(self.spans) + (0, spare))
+        convolve = (functional.conv1d, functional.conv2d, functional.conv3d)[len(self.spans) - 1]
+        outputs = convolve(inputs, kernel, offset, self.stride, before, self.dilation, bands)
+        return outputs.movedim(axis, -1)
 
 
 def real_pairs(tensor: Tensor) -> Tensor:
-    """A copy of a parameter in real numbers, as views expect it."""
+    """A copy of a parameter in real numbers of at least float32, as views expect it."""
     tensor = tensor.detach().resolve_conj()
-    return (torch.view_as_real(tensor) if tensor.is_complex() else tensor).clone()
-
-
-def _pack(values: Tensor) -> Tensor:
-    values = values.to(torch.promote_types(values.dtype, torch.float32))
-    even = functional.pad(values, (0, values.shape[-1] % 2))
-    return torch.complex(even[..., 0::2], even[..., 1::2])
+    pairs = torch.view_as_real(tensor) if tensor.is_complex() else tensor
+    dtype = torch.promote_types(pairs.dtype, torch.float32)
+    return pairs.to(dtype, memory_format=torch.contiguous_format, copy=True)

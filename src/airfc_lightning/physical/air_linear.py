@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from airfc_lightning.choices import Budget
 from airfc_lightning.errors import require
 from airfc_lightning.layers.linear import ComplexLinear
-from airfc_lightning.layers.precision import FullPrecision
 from airfc_lightning.physical.feedback import send_with_feedback
+from airfc_lightning.physical.link import Link
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.physical.noise import Noise
 from airfc_lightning.physical.power import PowerNormalisation
@@ -22,7 +22,7 @@ from airfc_lightning.units import from_db
 NOMINAL_BATCH = 32
 
 
-class AirLinear(FullPrecision):
+class AirLinear(Link):
     """y = F2 (H F1 x + n) + b, from real or complex ``[..., n_in]`` to complex ``[..., n_out]``.
 
     Add :func:`penalty` to the loss. Training may overshoot the power and the surface's amplitude
@@ -114,7 +114,6 @@ class AirLinear(FullPrecision):
         return self.receive_gain
 
     def follow_levels(self, power_change_db: float, channel_change_db: float) -> None:
-        """Keep the signal's size after P or the channel's gain changed, as gain control would."""
         self.receive_gain.mul_(from_db(-power_change_db - channel_change_db) ** 0.5)
 
     def precoder_matrix(self) -> Tensor:

@@ -71,6 +71,12 @@ class SimulatedMedium(Medium):
         """A medium with its own setting and realisation; channel sources have no state to copy."""
         return deepcopy(self, {id(self.channel): self.channel})
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether H says all: a subclass may do anything in a ``forward`` of its own."""
+        kind = type(self)
+        return kind.forward is SimulatedMedium.forward and kind.predict is SimulatedMedium.predict
+
     def reflection(self) -> Tensor:
         """v as it is asked for, complex ``[M]``; never amplifying outside training."""
         return self.surface(self.setting if self.training else self.surface.limit(self.setting))

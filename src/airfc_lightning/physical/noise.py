@@ -46,13 +46,19 @@ class Noise(nn.Module):
 
     def draw(self, *shape: int) -> Tensor:
         """The stream's next CN(0, 1) values."""
+        return self._next(shape, torch.complex64).to(self.amplitude.dtype.to_complex())
+
+    def draw_real(self, *shape: int) -> Tensor:
+        """The stream's next N(0, 1) values."""
+        return self._next(shape, torch.float32).to(self.amplitude.dtype)
+
+    def _next(self, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+        # Always single precision, so that a run's noise does not depend on its own.
         device = self.amplitude.device
         self.draws += 1
         name = self.stream_seed, self.draws, *(["rank", rank] if (rank := _rank()) else [])
         generator = stream(*name, device="cpu" if self.amplitude.is_meta else device)
-        # Always float32, so that a run's noise does not depend on its precision.
-        unit = torch.randn(shape, dtype=torch.complex64, generator=generator, device=device)
-        return unit.to(self.amplitude.dtype.to_complex())
+        return torch.randn(shape, dtype=dtype, generator=generator, device=device)
 
     def forward(self, signal: Tensor, unit_noise: Tensor | None = None) -> Tensor:
         unit_noise = self.draw(*signal.shape) if unit_noise is None else unit_noise

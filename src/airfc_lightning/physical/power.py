@@ -31,6 +31,7 @@ class PowerNormalisation(nn.Module):
     """Scales the precoded signal to the trained power P_tx, which evaluation caps at P.
 
     Args:
+        shape: of several transmitters with a budget each, such as the tiles of a layer.
         budget: ``per_batch`` gives the whole batch the energy P_tx, as the paper does.
             ``per_sample`` holds the mean power of a channel use to P_tx, with a running mean in
             evaluation. ``None`` scales nothing: the precoder itself must keep to P.
@@ -45,7 +46,13 @@ class PowerNormalisation(nn.Module):
     max_power: Tensor
     running_power: Tensor
 
-    def __init__(self, power_db: float, budget: Budget | None, momentum: float = 0.05) -> None:
+    def __init__(
+        self,
+        power_db: float,
+        budget: Budget | None,
+        momentum: float = 0.05,
+        shape: tuple[int, ...] = (),
+    ) -> None:
         super().__init__()
         require(
             budget in ("per_batch", "per_sample", None),
@@ -53,9 +60,9 @@ class PowerNormalisation(nn.Module):
         )
         self.budget, self.momentum = budget, momentum
         # ln(P_tx / P): always a positive power, and the same number in any units.
-        self.log_share = nn.Parameter(torch.zeros(()), requires_grad=budget is not None)
+        self.log_share = nn.Parameter(torch.zeros(shape), requires_grad=budget is not None)
         self.register_buffer("max_power", torch.tensor(checked_power(power_db)))
-        self.register_buffer("running_power", torch.zeros(()))
+        self.register_buffer("running_power", torch.zeros(shape))
 
     def forward(self, signal: Tensor) -> tuple[Tensor, Tensor | float]:
         """What is radiated, and the gain that was applied to ``signal``."""
@@ -65,16 +72,18 @@ class PowerNormalisation(nn.Module):
             self._watch_batch(uses)
             gain = self._gain_for(_norm(signal))
         elif self.budget == "per_sample" and self.training:
-            amplitude = _norm(signal) / uses**0.5
-            with torch.no_grad():
-                power = amplitude.square()
-                # The first batch replaces the initial zero instead of being averaged with it.
-                weight = torch.where(self.running_power > 0, self.momentum, 1.0)
-                self.running_power.add_(weight * (power - self.running_power))
-            gain = self._gain_for(amplitude)
+            gain = self.follow(_norm(signal) / uses**0.5)
         else:
             gain = self.steady_gain()
         return signal * gain, gain
+
+    def follow(self, amplitude: Tensor) -> Tensor:
+        """The gain in training under ``per_sample``, for a batch of this root mean power."""
+        with torch.no_grad():
+            # The first batch replaces the initial zero instead of being averaged with it.
+            weight = torch.where(self.running_power > 0, self.momentum, 1.0)
+            self.running_power.add_(weight * (amplitude.square() - self.running_power))
+        return self._gain_for(amplitude)
 
     def steady_gain(self) -> Tensor | float:
         """The part of the gain in evaluation that does not depend on the batch."""
@@ -118,7 +127,7 @@ class PowerNormalisation(nn.Module):
 
     def excess(self) -> Tensor:
         """max(0, P_tx − P) in units of P, which training penalises."""
-        return self.log_share.expm1().relu()
+        return self.log_share.expm1().relu().sum()
 
 
 def _norm(signal: Tensor) -> Tensor:

@@ -72,7 +72,9 @@ def _restore(parts: Parts, path: Path) -> Checkpoint:
 
 def _warn_of_overshoot(parts: Parts) -> None:
     transmitters = parts_of(parts.module, PowerNormalisation)
-    share = math.exp(max((float(part.log_share.detach()) for part in transmitters), default=0))
+    share = math.exp(
+        max((float(part.log_share.detach().max()) for part in transmitters), default=0)
+    )
     if parts.settings.module.target and share > SUSPECT_OVERSHOOT:
         logger.warning(
             "Training sent %.1f times P, and the test is held to P. Add penalty(self) to your "

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from airfc_lightning.config.schema import RunSettings, parse
-from airfc_lightning.physical.air_linear import AirLinear
+from airfc_lightning.physical.link import Link
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.runs.parts import Parts
 from airfc_lightning.training.checkpoints import load_weights, read_checkpoint
@@ -21,7 +21,7 @@ def restore_trained(parts: Parts, path: Path) -> None:
     state, fresh = dict(checkpoint["state_dict"]), model.state_dict()
     same_world = _world(settings) == _world(trained)
     for name, module in model.named_modules(remove_duplicate=False):
-        if isinstance(module, AirLinear):
+        if isinstance(module, Link):
             state |= {
                 key: fresh[key] for key in (f"{name}.power.max_power", f"{name}.noise.amplitude")
             }
@@ -39,7 +39,7 @@ def restore_trained(parts: Parts, path: Path) -> None:
     parts.files.curves.restore(checkpoint, model)
     power_change_db = settings.link.P_max_db - trained.link.P_max_db
     for module in model.modules():
-        if isinstance(module, AirLinear):
+        if isinstance(module, Link):
             # The first release did not store it, and sent one channel use a sample.
             module.power.trained_uses = module.power.trained_uses or trained.data.batch_size
             module.follow_levels(power_change_db, _gain_db(settings) - _gain_db(trained))

@@ -21,7 +21,7 @@ from airfc_lightning.progress import progress_bar
 from airfc_lightning.solvers.joint import JointSolver
 from airfc_lightning.solvers.objectives import Weighting
 from airfc_lightning.solvers.problem import Problem, Solution
-from airfc_lightning.solvers.solver import Solver, score
+from airfc_lightning.solvers.solver import Solver, errors_of
 from airfc_lightning.units import MAX_ANTENNAS, to_db
 
 HOPELESS_SNR_DB = -20.0
@@ -61,7 +61,7 @@ def solve(
     with torch.inference_mode(False):
         target = _as_matrix("weight", weight)
         n_out, n_in = target.shape
-        weighting = Weighting(
+        weighting = Weighting.of(
             None if covariance is None else _as_matrix("covariance", covariance, n_in),
             None if sensitivity is None else _as_matrix("sensitivity", sensitivity, n_out),
         )
@@ -108,8 +108,13 @@ def fit(
     solver: Solver,
     weighting: Weighting,
     start: Tensor | None = None,
+    keeps_surface: bool = False,
 ) -> Solution:
-    """Solve for tiles ``[tiles, n_out, n_in]`` on the present realisation, and set the surface."""
+    """Solve for tiles ``[tiles, n_out, n_in]`` on the present realisation, and set the surface.
+
+    Args:
+        keeps_surface: fit only the precoders and combiners, to the surface as it is.
+    """
     # The joint solver needs autograd, which Lightning's inference mode turns off. SciPy's BLAS
     # threads would only fight PyTorch's on matrices this small.
     with (
@@ -118,7 +123,8 @@ def fit(
         _thread_pools().limit(limits=1, user_api="blas"),
     ):
         weight = _widen(weight)
-        if medium.tunable:
+        tunable = medium.tunable and not keeps_surface
+        if tunable:
             starts = [] if start is None else [start]
             starts += [
                 medium.surface.setting_for(medium.random_phases("start", number))
@@ -134,7 +140,7 @@ def fit(
             channel=medium.estimate.map(_widen),
             surface=copy.deepcopy(medium.surface).cpu().double(),
             starts=starts,
-            tunable=medium.tunable,
+            tunable=tunable,
             power=power,
             noise_power=noise_power,
             warm_start=None if start is None else starts[0],
@@ -144,7 +150,7 @@ def fit(
     with torch.no_grad():
         medium.setting.copy_(solution.setting[0])
         matrix = _widen(medium.true_matrix())
-    weight_error, noise_error, _ = score(precoder, combiner, matrix, weight, noise_power)
+    weight_error, noise_error = errors_of(precoder, combiner, matrix, weight, noise_power)
     return replace(
         solution,
         precoder=precoder,

@@ -72,13 +72,19 @@ class Solver(ABC):
         return Solution(precoder, combiner, reflection, setting, *errors, (history,))
 
 
+def errors_of(
+    precoder: Tensor, combiner: Tensor, matrix: Tensor, weight: Tensor, noise_power: float
+) -> tuple[Tensor, Tensor]:
+    """Each tile's weight error and noise error."""
+    weight_error = torch.linalg.matrix_norm(combiner @ (matrix @ precoder) - weight).square()
+    return weight_error, noise_power * torch.linalg.matrix_norm(combiner).square()
+
+
 def score(
     precoder: Tensor, combiner: Tensor, matrix: Tensor, weight: Tensor, noise_power: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Each tile's weight error, noise error, and count of modes that arrive above the noise."""
-    effective = matrix @ precoder
-    weight_error = torch.linalg.matrix_norm(combiner @ effective - weight).square()
-    noise_error = noise_power * torch.linalg.matrix_norm(combiner).square()
-    arriving = torch.linalg.svdvals(effective).square()
+    weight_error, noise_error = errors_of(precoder, combiner, matrix, weight, noise_power)
+    arriving = torch.linalg.svdvals(matrix @ precoder).square()
     threshold = (RANK_TOLERANCE * arriving[..., :1]).clamp(min=noise_power)
     return weight_error, noise_error, (arriving > threshold).sum(-1)

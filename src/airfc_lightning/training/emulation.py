@@ -110,10 +110,9 @@ class Emulation(ChannelSchedule):
         self._training_errors = state_dict["training_errors"]
 
     def _solve(self) -> tuple[Errors, History]:
-        solutions = [solution for layer in self._layers for solution in layer.refit()]
-        weight_error = sum(float(solution.weight_error.sum()) for solution in solutions)
-        noise_error = sum(float(solution.noise_error.sum()) for solution in solutions)
-        return (weight_error, noise_error), solutions[0].histories[0]
+        fits = [layer.refit() for layer in self._layers]
+        errors = sum(fit.weight_error for fit in fits), sum(fit.noise_error for fit in fits)
+        return errors, fits[0].history
 
     def _figures(self, errors: Sequence[Errors]) -> dict[str, float]:
         if not errors:

@@ -1,0 +1,138 @@
+"""Solves the tiles of a converted layer."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor, nn
+
+from airfc_lightning.physical.media import SimulatedMedium
+from airfc_lightning.solvers.fit import fit
+from airfc_lightning.solvers.objectives import Weighting
+from airfc_lightning.solvers.problem import History, Solution
+
+if TYPE_CHECKING:
+    from airfc_lightning.models.converted import ConvertedLayer
+
+# The surface of a larger layer is searched on this many of its tiles, evenly spread.
+SEARCHED_TILES = 32
+# Fine-tuning has weighed noise against distortion already. Solving for its function as if the
+# noise were this much weaker keeps that function, and still gives up on modes that are all but dead.
+TUNED_NOISE_SHARE = 1e-3
+
+
+@dataclass(frozen=True)
+class LayerFit:
+    """The paper's two errors on the true channel, over all tiles, and the first search."""
+
+    weight_error: float
+    noise_error: float
+    history: History
+
+
+def refit(layer: "ConvertedLayer", warm: bool = False) -> LayerFit:
+    """Solve every tile for the present realisation; see ``ConvertedLayer.refit``."""
+    with torch.inference_mode(False), torch.no_grad():
+        keep_fine_tuning(layer)
+        solving, sent = _Solving(layer), layer.is_sent.nonzero().flatten().cpu()
+        setting = layer.medium.setting
+        if not layer.shares_surface:
+            for tile in sent.split(1):
+                solving.solve(tile, setting[int(tile)], warm)
+        elif len(sent) <= 2 * SEARCHED_TILES:
+            solving.solve(sent, setting, warm)
+        else:
+            is_searched = torch.zeros(len(sent), dtype=torch.bool)
+            is_searched[torch.linspace(0, len(sent) - 1, SEARCHED_TILES).long()] = True
+            solving.solve(sent[is_searched], setting, warm)
+            for tiles in sent[~is_searched].split(2 * SEARCHED_TILES):
+                solving.solve(tiles, setting, warm, keeps_surface=True)
+        layer.power.log_share.zero_()
+        layer.mark_solved()
+    return LayerFit(solving.weight_error, solving.noise_error, solving.histories[0])
+
+
+@torch.no_grad()
+def keep_fine_tuning(layer: "ConvertedLayer") -> None:
+    """If the tiles have moved since they were solved, make what they compute the new target."""
+    if layer.checksum() != layer.solved_checksum:
+        medium = layer.medium
+        reflection = medium.surface(medium.surface.limit(medium.setting))
+        channel = layer.solved_on.map(lambda hop: hop.to(reflection)).matrix(reflection)
+        tiles = [layer.effective_tiles(channel, chunk) for chunk in layer.chunks()]
+        layer.tuned_weight = torch.view_as_real(torch.cat(tiles))
+        layer.solved_checksum = layer.checksum()
+
+
+def one_surface(layer: "ConvertedLayer") -> SimulatedMedium:
+    """A copy of the layer's medium, with a single setting even if each tile has its own."""
+    medium = layer.medium.copy()
+    if not layer.shares_surface:
+        medium.setting = nn.Parameter(medium.setting[0].detach(), medium.setting.requires_grad)
+    return medium
+
+
+class _Solving:
+    """Solves and installs tiles, a few at a time, and adds up their errors."""
+
+    def __init__(self, layer: "ConvertedLayer") -> None:
+        self.layer, self.medium = layer, one_surface(layer).eval()
+        is_tuned = bool(len(layer.tuned_weight))
+        self.targets = (
+            torch.view_as_complex(layer.tuned_weight) if is_tuned else layer.digital_tiles()
+        )
+        self.noise_share = TUNED_NOISE_SHARE if is_tuned else 1.0
+        mean, covariance, sensitivity = (
+            torch.view_as_complex(pairs).to("cpu", torch.complex128)
+            for pairs in (layer.mean, layer.covariance, layer.sensitivity)
+        )
+        is_centred = layer.objective != "weights"
+        self.weighting = Weighting.of(
+            covariance if is_centred else None, sensitivity if layer.objective == "task" else None
+        )
+        outer = mean.unsqueeze(-1) * mean.conj().unsqueeze(-2)
+        self.moments = covariance if is_centred else covariance + outer
+        self.weight_error = self.noise_error = 0.0
+        self.histories: list[History] = []
+
+    def solve(
+        self, tiles: Tensor, setting: Tensor, warm: bool, keeps_surface: bool = False
+    ) -> None:
+        """Solve tiles that share ``setting``, and write the surface's new one there."""
+        layer, (rows, columns) = self.layer, (own[tiles] for own in self.layer.tiling.blocks())
+        self.medium.setting.copy_(setting)
+        solution = fit(
+            self.targets[tiles],
+            self.medium,
+            float(layer.power.max_power),
+            float(layer.noise.amplitude) ** 2 * self.noise_share,
+            layer.solver,
+            self.weighting.select(rows, columns),
+            setting if warm else None,
+            keeps_surface,
+        )
+        setting.copy_(self.medium.setting)
+        self._install(tiles, solution, self.moments[columns])
+        self.weight_error += float(solution.weight_error.sum())
+        self.noise_error += float(solution.noise_error.sum()) / self.noise_share
+        self.histories.append(solution.histories[0])
+
+    def _install(self, tiles: Tensor, solution: Solution, moments: Tensor) -> None:
+        layer, precoder, combiner = self.layer, solution.precoder, solution.combiner
+        combiner_scale = _row_scale(combiner)
+        precoder_scale = _row_scale(precoder) if layer.power.budget else combiner_scale**0
+        radiated = ((precoder @ moments) * precoder.conj()).real.sum((1, 2))
+        radiated = torch.where(radiated > 0, radiated, float(layer.power.max_power))
+        for held, values in (
+            (layer.precoders, torch.view_as_real(precoder / precoder_scale[:, None, None])),
+            (layer.combiners, torch.view_as_real(combiner / combiner_scale[:, None, None])),
+            (layer.receive_gain, precoder_scale * combiner_scale),
+            (layer.power.running_power, radiated / precoder_scale**2),
+        ):
+            held[tiles] = values.to(held)
+
+
+def _row_scale(matrices: Tensor) -> Tensor:
+    """The divisors that give rows of unit energy."""
+    scale = torch.linalg.vector_norm(torch.view_as_real(matrices), dim=(1, 2, 3))
+    return torch.where(scale > 0, scale / matrices.shape[1] ** 0.5, 1.0)
