@@ -10,7 +10,9 @@ from airfc_lightning.channels.rician import RicianChannel
 from airfc_lightning.channels.source import Channel
 from airfc_lightning.layers.linear import ComplexLinear
 from airfc_lightning.models.conversion import convert
+from airfc_lightning.models.export import export_links
 from airfc_lightning.models.link_report import link_report
+from airfc_lightning.models.retuning import retune
 from airfc_lightning.physical.air_linear import AirLinear, penalty
 from airfc_lightning.physical.impairments import (
     Ageing,
@@ -58,7 +60,9 @@ __all__ = [
     "Surface",
     "UnitSurface",
     "convert",
+    "export_links",
     "link_report",
     "penalty",
+    "retune",
     "solve",
 ]

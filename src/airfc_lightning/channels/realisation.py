@@ -26,6 +26,12 @@ class Realisation:
         """The hops, then the direct path if there is one."""
         return self.hops if self.direct is None else (*self.hops, self.direct)
 
+    def named(self) -> dict[str, Tensor]:
+        """The matrices under the names that they have in our files."""
+        between = [f"H_between_{number}" for number in range(1, len(self.hops) - 1)]
+        names = (["H1", *between, "H2"] if self.hops else []) + ["Hd"]
+        return dict(zip(names, self.matrices, strict=False))
+
     @classmethod
     def from_matrices(cls, matrices: Sequence[Tensor], hop_count: int) -> Self:
         """The inverse of :attr:`matrices`."""

@@ -148,7 +148,7 @@ class ConvertedLayer(Link):
         heard = arrived if noiseless else self.noise(arrived)
         tiles = heard @ self._combiners(slice(None)).mT / gain
         sums = tiles.unflatten(0, (-1, tiling.inputs.count)).sum(1).transpose(0, 1).flatten(1)
-        sums = sums + self._times_centre(self.digital_tiles())
+        sums = sums + self.times_centre(self.digital_tiles())
         rows = tiling.join_outputs(sums.real if tiling.is_real else sums)
         return rows.reshape(*symbols.shape[:-2], rows.shape[-1])
 
@@ -162,7 +162,7 @@ class ConvertedLayer(Link):
             tiles = self.effective_tiles(channel, chunk)
             amplitudes = (self.noise.amplitude / gain[chunk])[:, None, None]
             gains = (self._combiners(chunk) * amplitudes).unflatten(0, (-1, columns))
-            offset = self._times_centre(digital[chunk] - tiles, chunk)
+            offset = self.times_centre(digital[chunk] - tiles, chunk)
             offset = offset.real if tiling.is_real else offset
             parts.append((tiling.join_matrix(tiles), offset, noise_colour(gains, tiling.is_real)))
         return Fold(*map(torch.cat, zip(*parts, strict=True)))
@@ -261,7 +261,7 @@ class ConvertedLayer(Link):
     def _combiners(self, chunk: slice) -> Tensor:
         return torch.view_as_complex(self.combiners[chunk]) * self.receive_gain[chunk, None, None]
 
-    def _times_centre(self, tiles: Tensor, chunk: slice = slice(None)) -> Tensor:
+    def times_centre(self, tiles: Tensor, chunk: slice = slice(None)) -> Tensor:
         """Σ tile · μ for each padded output."""
         products = tiles @ self.centre[self.tiling.blocks()[1][chunk]].unsqueeze(-1)
         return products.unflatten(0, (-1, self.tiling.inputs.count)).sum(1).flatten()

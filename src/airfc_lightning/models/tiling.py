@@ -60,7 +60,9 @@ class Tiling:
         (n_out, width), is_real = matrix.shape, not matrix.is_complex()
         height, per_symbol = n_out // groups, 1 + is_real
         most = max(1, min(limits[0] // height, per_symbol * limits[1] // width))
-        bands = bands or math.ceil(groups / most)
+        # Native convolutions are nearly three times faster on groups of a multiple of four.
+        even = [n for n in range(4, most + 1, 4) if groups % n == 0 and 4 * n >= 3 * most]
+        bands = bands or math.ceil(groups / (max(even, default=most) if groups > most else most))
         together = math.ceil(groups / bands)
         outputs = Split.at_most(together * height, limits[0])
         inputs = Split.at_most(math.ceil(together * width / per_symbol), limits[1])

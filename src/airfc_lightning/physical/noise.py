@@ -2,12 +2,15 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor, distributed, nn
 
 from airfc_lightning.errors import require
 from airfc_lightning.seeding import derive_seed, stream
 from airfc_lightning.units import MAX_NOISE_DB, from_db
+
+MANY_DRAWS = 2**14
 
 
 def checked_noise(noise_db: float) -> float:
@@ -46,19 +49,26 @@ class Noise(nn.Module):
 
     def draw(self, *shape: int) -> Tensor:
         """The stream's next CN(0, 1) values."""
-        return self._next(shape, torch.complex64).to(self.amplitude.dtype.to_complex())
+        # Always single precision, so that a run's noise does not depend on its own.
+        device = self.amplitude.device
+        generator = stream(*self._next(), device="cpu" if self.amplitude.is_meta else device)
+        unit = torch.randn(shape, dtype=torch.complex64, generator=generator, device=device)
+        return unit.to(self.amplitude.dtype.to_complex())
 
     def draw_real(self, *shape: int) -> Tensor:
         """The stream's next N(0, 1) values."""
-        return self._next(shape, torch.float32).to(self.amplitude.dtype)
+        count = math.prod(shape)
+        if not self.amplitude.is_cpu or count < MANY_DRAWS:
+            pairs = torch.view_as_real(self.draw((count + 1) // 2))
+            return pairs.flatten()[:count].view(shape) * 2**0.5
+        # Random bits through the inverse error function: a third faster than torch.randn.
+        bits = np.random.SFC64(derive_seed(*self._next())).random_raw((count + 1) // 2)
+        uniform = torch.from_numpy(bits.view(np.int32)[:count]).float().mul_(2**-31 - 2**-55)
+        return uniform.erfinv_().mul_(2**0.5).view(shape).to(self.amplitude.dtype)
 
-    def _next(self, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-        # Always single precision, so that a run's noise does not depend on its own.
-        device = self.amplitude.device
+    def _next(self) -> tuple[int | str, ...]:
         self.draws += 1
-        name = self.stream_seed, self.draws, *(["rank", rank] if (rank := _rank()) else [])
-        generator = stream(*name, device="cpu" if self.amplitude.is_meta else device)
-        return torch.randn(shape, dtype=dtype, generator=generator, device=device)
+        return (self.stream_seed, self.draws, *(("rank", rank) if (rank := _rank()) else ()))
 
     def forward(self, signal: Tensor, unit_noise: Tensor | None = None) -> Tensor:
         unit_noise = self.draw(*signal.shape) if unit_noise is None else unit_noise

@@ -23,10 +23,7 @@ def write_solution(
     extras: Mapping[str, np.ndarray],
 ) -> None:
     """Write the settings and the channels that they are for, with realisations first."""
-    first = channels[0]
-    names = [f"H_between_{number}" for number in range(1, len(first.hops) - 1)]
-    names = ["H1", *names, "H2"] if first.hops else []
-    names += [] if first.direct is None else ["Hd"]
+    names = channels[0].named()
     stacked = map(torch.stack, zip(*(channel.matrices for channel in channels), strict=True))
     tensors = {
         "F1": solution.precoder,
