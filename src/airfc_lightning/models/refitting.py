@@ -7,9 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from airfc_lightning.physical.media import SimulatedMedium
-from airfc_lightning.solvers.fit import fit
+from airfc_lightning.solvers.fit import fit, fit_transceivers
 from airfc_lightning.solvers.objectives import Weighting
-from airfc_lightning.solvers.problem import History, Solution
+from airfc_lightning.solvers.problem import History
+from airfc_lightning.solvers.solver import Solver
 
 if TYPE_CHECKING:
     from airfc_lightning.models.converted import ConvertedLayer
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 # The surface of a larger layer is searched on this many of its tiles, evenly spread.
 SEARCHED_TILES = 32
 # Fine-tuning has weighed noise against distortion already. Solving for its function as if the
-# noise were this much weaker keeps that function, and still gives up on modes that are all but dead.
+# noise were this much weaker keeps that function, and still gives up on nearly dead modes.
 TUNED_NOISE_SHARE = 1e-3
 
 
@@ -46,7 +47,7 @@ def refit(layer: "ConvertedLayer", warm: bool = False) -> LayerFit:
             is_searched[torch.linspace(0, len(sent) - 1, SEARCHED_TILES).long()] = True
             solving.solve(sent[is_searched], setting, warm)
             for tiles in sent[~is_searched].split(2 * SEARCHED_TILES):
-                solving.solve(tiles, setting, warm, keeps_surface=True)
+                solving.follow(tiles)
         layer.power.log_share.zero_()
         layer.mark_solved()
     return LayerFit(solving.weight_error, solving.noise_error, solving.histories[0])
@@ -95,30 +96,42 @@ class _Solving:
         self.weight_error = self.noise_error = 0.0
         self.histories: list[History] = []
 
-    def solve(
-        self, tiles: Tensor, setting: Tensor, warm: bool, keeps_surface: bool = False
-    ) -> None:
+    def solve(self, tiles: Tensor, setting: Tensor, warm: bool) -> None:
         """Solve tiles that share ``setting``, and write the surface's new one there."""
-        layer, (rows, columns) = self.layer, (own[tiles] for own in self.layer.tiling.blocks())
         self.medium.setting.copy_(setting)
-        solution = fit(
+        found = fit(*self._task(tiles), start=setting if warm else None, counts_modes=False)
+        setting.copy_(self.medium.setting)
+        self._install(tiles, found.precoder, found.combiner, found.weight_error, found.noise_error)
+        self.histories.append(found.histories[0])
+
+    def follow(self, tiles: Tensor) -> None:
+        """Fit more tiles to the surface that the last ``solve`` found."""
+        self._install(tiles, *fit_transceivers(*self._task(tiles)))
+
+    def _task(
+        self, tiles: Tensor
+    ) -> tuple[Tensor, SimulatedMedium, float, float, Solver, Weighting]:
+        layer, (rows, columns) = self.layer, (own[tiles] for own in self.layer.tiling.blocks())
+        return (
             self.targets[tiles],
             self.medium,
             float(layer.power.max_power),
             float(layer.noise.amplitude) ** 2 * self.noise_share,
             layer.solver,
             self.weighting.select(rows, columns),
-            setting if warm else None,
-            keeps_surface,
         )
-        setting.copy_(self.medium.setting)
-        self._install(tiles, solution, self.moments[columns])
-        self.weight_error += float(solution.weight_error.sum())
-        self.noise_error += float(solution.noise_error.sum()) / self.noise_share
-        self.histories.append(solution.histories[0])
 
-    def _install(self, tiles: Tensor, solution: Solution, moments: Tensor) -> None:
-        layer, precoder, combiner = self.layer, solution.precoder, solution.combiner
+    def _install(
+        self,
+        tiles: Tensor,
+        precoder: Tensor,
+        combiner: Tensor,
+        weight_error: Tensor,
+        noise_error: Tensor,
+    ) -> None:
+        self.weight_error += float(weight_error.sum())
+        self.noise_error += float(noise_error.sum()) / self.noise_share
+        layer, moments = self.layer, self.moments[self.layer.tiling.blocks()[1][tiles]]
         combiner_scale = _row_scale(combiner)
         precoder_scale = _row_scale(precoder) if layer.power.budget else combiner_scale**0
         radiated = ((precoder @ moments) * precoder.conj()).real.sum((1, 2))

@@ -20,7 +20,7 @@ from airfc_lightning.physical.power import checked_power
 from airfc_lightning.progress import progress_bar
 from airfc_lightning.solvers.joint import JointSolver
 from airfc_lightning.solvers.objectives import Weighting
-from airfc_lightning.solvers.problem import Problem, Solution
+from airfc_lightning.solvers.problem import History, Problem, Solution
 from airfc_lightning.solvers.solver import Solver, errors_of
 from airfc_lightning.units import MAX_ANTENNAS, to_db
 
@@ -108,12 +108,12 @@ def fit(
     solver: Solver,
     weighting: Weighting,
     start: Tensor | None = None,
-    keeps_surface: bool = False,
+    counts_modes: bool = True,
 ) -> Solution:
     """Solve for tiles ``[tiles, n_out, n_in]`` on the present realisation, and set the surface.
 
     Args:
-        keeps_surface: fit only the precoders and combiners, to the surface as it is.
+        counts_modes: if not, ``modes`` is empty, which saves an SVD for each tile.
     """
     # The joint solver needs autograd, which Lightning's inference mode turns off. SciPy's BLAS
     # threads would only fight PyTorch's on matrices this small.
@@ -123,8 +123,7 @@ def fit(
         _thread_pools().limit(limits=1, user_api="blas"),
     ):
         weight = _widen(weight)
-        tunable = medium.tunable and not keeps_surface
-        if tunable:
+        if medium.tunable:
             starts = [] if start is None else [start]
             starts += [
                 medium.surface.setting_for(medium.random_phases("start", number))
@@ -140,12 +139,12 @@ def fit(
             channel=medium.estimate.map(_widen),
             surface=copy.deepcopy(medium.surface).cpu().double(),
             starts=starts,
-            tunable=tunable,
+            tunable=medium.tunable,
             power=power,
             noise_power=noise_power,
             warm_start=None if start is None else starts[0],
         )
-        solution = solver(problem)
+        solution = solver(problem) if counts_modes else solver(problem, counts_modes=False)
         precoder, combiner = weighting.restore(solution.precoder, solution.combiner)
     with torch.no_grad():
         medium.setting.copy_(solution.setting[0])
@@ -158,6 +157,33 @@ def fit(
         weight_error=weight_error,
         noise_error=noise_error,
     )
+
+
+@torch.no_grad()
+def fit_transceivers(
+    weight: Tensor,
+    medium: SimulatedMedium,
+    power: float,
+    noise_power: float,
+    solver: Solver,
+    weighting: Weighting,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """As ``fit``, with the surface as it is: precoders, combiners, weight and noise errors."""
+    weight = _widen(weight)
+    setting = medium.surface.limit(medium.setting.to("cpu", torch.float64, copy=True))
+    problem = Problem(
+        weight=weighting.target(weight),
+        channel=medium.estimate.map(_widen),
+        surface=copy.deepcopy(medium.surface).cpu().double(),
+        starts=[setting],
+        tunable=False,
+        power=power,
+        noise_power=noise_power,
+    )
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        precoder, combiner = weighting.restore(*solver.search(problem, setting, History())[:2])
+    errors = errors_of(precoder, combiner, _widen(medium.true_matrix()), weight, noise_power)
+    return precoder, combiner, *errors
 
 
 def simulated(medium: Medium) -> SimulatedMedium:

@@ -48,13 +48,17 @@ class Solver(ABC):
     ) -> tuple[Tensor, Tensor, Tensor]:
         """From one start and for a continuous surface: the precoder, combiner and setting."""
 
-    def __call__(self, problem: Problem) -> Solution:
-        """The best solution over the problem's starts."""
+    def __call__(self, problem: Problem, counts_modes: bool = True) -> Solution:
+        """The best solution over the problem's starts.
+
+        Args:
+            counts_modes: if not, ``modes`` is empty, which saves an SVD for each tile.
+        """
         self.check(problem.channel, problem.tunable)
-        solutions = [self._solve_from(problem, start) for start in problem.starts]
+        solutions = [self._solve_from(problem, start, counts_modes) for start in problem.starts]
         return min(solutions, key=lambda solution: float(solution.sum_error.sum()))
 
-    def _solve_from(self, problem: Problem, start: Tensor) -> Solution:
+    def _solve_from(self, problem: Problem, start: Tensor, counts_modes: bool) -> Solution:
         history = History()
         rounds = problem.tunable and bool(problem.surface.moves)
         smooth = replace(problem, surface=problem.surface.continuous()) if rounds else problem
@@ -64,7 +68,8 @@ class Solver(ABC):
             setting = round_and_search(cost, smooth.surface(setting), history)
             precoder, combiner = cost.transceiver(problem.matrix(setting))
         matrix, tiles = problem.matrix(setting), len(problem.weight)
-        errors = score(precoder, combiner, matrix, problem.weight, problem.noise_power)
+        link = precoder, combiner, matrix, problem.weight, problem.noise_power
+        errors = score(*link) if counts_modes else (*errors_of(*link), torch.zeros(0).long())
         if not history.costs:
             history.record(float((errors[0] + errors[1]).sum()))
         reflection = problem.surface(setting).expand(tiles, -1)
@@ -76,8 +81,7 @@ def errors_of(
     precoder: Tensor, combiner: Tensor, matrix: Tensor, weight: Tensor, noise_power: float
 ) -> tuple[Tensor, Tensor]:
     """Each tile's weight error and noise error."""
-    weight_error = torch.linalg.matrix_norm(combiner @ (matrix @ precoder) - weight).square()
-    return weight_error, noise_power * torch.linalg.matrix_norm(combiner).square()
+    return _energy(combiner @ (matrix @ precoder) - weight), noise_power * _energy(combiner)
 
 
 def score(
@@ -88,3 +92,8 @@ def score(
     arriving = torch.linalg.svdvals(matrix @ precoder).square()
     threshold = (RANK_TOLERANCE * arriving[..., :1]).clamp(min=noise_power)
     return weight_error, noise_error, (arriving > threshold).sum(-1)
+
+
+def _energy(matrices: Tensor) -> Tensor:
+    # Several times faster than matrix_norm, which takes the modulus of every complex entry.
+    return torch.view_as_real(matrices.resolve_conj()).square().sum((-3, -2, -1))

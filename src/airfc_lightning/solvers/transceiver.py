@@ -10,6 +10,8 @@ from airfc_lightning.solvers.problem import Problem
 RANK_TOLERANCE = 1e-14
 # Only turns 0/0 into 0, for a tile of zeros.
 _TINY = 1e-150
+# From this many tiles on, decomposing them is a large part of a solve.
+MANY_TILES = 8
 
 
 def allocate_power(singular_values: np.ndarray, gains: np.ndarray) -> np.ndarray:
@@ -53,7 +55,7 @@ class ReducedCost:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self._left, values, self._right = torch.linalg.svd(problem.weight, full_matrices=False)
+        self._left, values, self._right = _decompose(problem.weight)
         self._values = values.numpy()
 
     def value(self, matrix: Tensor) -> float:
@@ -114,6 +116,17 @@ class ReducedCost:
         errors = carried**2 * left_over
         slopes = -snr * (errors * left_over * shares).sum(0)
         return float(errors.sum() + (lost**2).sum()), slopes[: np.count_nonzero(slopes)]
+
+
+def _decompose(tiles: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """U, s and Vᴴ of each tile. For many tiles, V comes from WᴴW, which is faster."""
+    if len(tiles) < MANY_TILES or tiles.shape[-2] < tiles.shape[-1]:
+        return torch.linalg.svd(tiles, full_matrices=False)
+    right = torch.linalg.eigh(tiles.mH @ tiles).eigenvectors.flip(-1)
+    # Squaring blurs the weakest modes. With U and s taken from W V, U s Vᴴ is still exactly W.
+    left = tiles @ right
+    values = (left.real.square() + left.imag.square()).sum(-2).sqrt()
+    return left * (1 / values.clamp(min=_TINY)).unsqueeze(-2), values, right.mH
 
 
 def _gram(matrix: np.ndarray) -> np.ndarray:
