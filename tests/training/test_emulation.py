@@ -10,6 +10,7 @@ from airfc_lightning.errors import InputError
 from airfc_lightning.layers.linear import ComplexLinear
 from airfc_lightning.seeding import stream
 from airfc_lightning.training.emulation import Emulation
+from airfc_lightning.training.link_monitor import LinkMeter, Reading
 
 INPUTS = torch.randn(5, 8, 3, dtype=torch.complex64, generator=stream(0, "inputs"))
 BATCHES = INPUTS.unbind()
@@ -44,8 +45,8 @@ class Emulated(LightningModule):
 
     @torch.no_grad()
     def errors_by_numpy(self):
-        (link,) = self.network[0].links
-        f1, f2 = link.precoder_matrix().numpy(), link.combiner_matrix().numpy()
+        link = self.network[0]
+        f1, f2 = link.precoder_matrices().numpy(), link.combiner_matrices().numpy()
         return np.sum(abs(f2 @ link.medium.true_matrix().numpy() @ f1 - self.weight) ** 2)
 
     def configure_optimizers(self):
@@ -89,6 +90,37 @@ def test_validation_puts_the_link_back_and_a_test_leaves_its_last_one():
     assert_same(state_of(module), before)
     trainer.test(module, Loader(), verbose=False)
     assert module.errors_by_numpy() == module.errors[-1] != Emulated().errors_by_numpy()
+
+
+def test_validation_keeps_what_fine_tuning_learnt():
+    plain, validated = Emulated(), Emulated()
+    for module in (plain, validated):
+        module.network[0].combiners.data.mul_(0.5)
+    trainer_with(Emulation(2)).validate(validated, Loader(), verbose=False)
+    assert_same(state_of(validated), state_of(plain))
+    for module in (plain, validated):
+        module.network[0].refit()
+    assert len(plain.network[0].tuned_weight) == 1
+    assert_same(state_of(validated), state_of(plain))
+
+
+@pytest.mark.parametrize("training", [True, False])
+def test_the_meter_reads_what_crosses_the_medium(training):
+    layer, reading, heard = Emulated().network[0].train(training), Reading(), []
+    layer.power.log_share.data.fill_(-0.5)
+    layer.folds = False
+    layer.noise.register_forward_hook(lambda _, signal, __: heard.append(signal[0].detach()[0]))
+    LinkMeter(layer).start(reading)
+    layer(inputs=3 * INPUTS[1])
+    sent = np.linalg.solve(layer.medium.true_matrix().detach().numpy(), heard[0].numpy().T)
+    snr = heard[0].abs().square().mean() / layer.noise.amplitude**2
+    assert reading.figures() == pytest.approx(
+        {
+            "link/radiated_power": np.sum(abs(sent) ** 2) / 8,
+            "link/snr_db": 10 * np.log10(float(snr)),
+        },
+        rel=1e-3,
+    )
 
 
 def test_each_loader_is_logged_apart_and_metrics_pool_them():

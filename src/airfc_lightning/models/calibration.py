@@ -1,6 +1,6 @@
 """Measures what each layer is sent, and how much its outputs matter, on a few batches."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
@@ -9,31 +9,25 @@ import torch
 from torch import Tensor, nn
 
 from airfc_lightning.errors import require
+from airfc_lightning.models.batches import (
+    Batches,
+    each_batch,
+    real_rows,
+    row_chunks,
+    rows_shape,
+    run,
+    token_mask,
+)
 from airfc_lightning.models.converted import ConvertedLayer
 from airfc_lightning.seeding import stream
+
+__all__ = ["Batches", "Loss", "Observer", "calibrate", "each_batch", "observing", "run"]
 
 # With more logits than this, random mixtures of them estimate Q at the same cost.
 MAX_PROBES = 32
 
-Batches = Tensor | Iterable[Any]
+Loss = Callable[[Any, Any], Tensor]
 Observer = Callable[[nn.Module, Tensor, Tensor], Tensor | None]
-
-
-def each_batch(batches: Batches) -> Iterable[Any]:
-    """A lone tensor is one batch."""
-    return [batches] if isinstance(batches, Tensor) else batches
-
-
-def inputs_of(batch: Any) -> Tensor:
-    """The tensor whose first axis counts a batch's samples."""
-    if isinstance(batch, Mapping):
-        return next(iter(batch.values()))
-    return batch if isinstance(batch, Tensor) else batch[0]
-
-
-def run(model: nn.Module, batch: Any) -> Any:
-    """Call the model on a tensor, on the first item of ``(inputs, labels)``, or on keywords."""
-    return model(**batch) if isinstance(batch, Mapping) else model(inputs_of(batch))
 
 
 @contextmanager
@@ -57,51 +51,81 @@ def observing(model: nn.Module, observers: Mapping[nn.Module, Observer]) -> Iter
 
 
 class _Moments:
-    """Sums over the rows of ``[rows, blocks, block]``."""
+    """Sums over the rows of ``[rows, blocks, block]``, less ``shift``.
 
-    def __init__(self) -> None:
-        self.count = 0
+    Round a shift near the mean nothing cancels, so each product can be in the rows' own precision.
+    """
+
+    def __init__(self, is_centred: bool) -> None:
+        self.count, self.is_centred = 0, is_centred
+        self.shift: Any = 0.0
         self.first: Any = 0.0
         self.second: Any = 0.0
 
     def add(self, blocks: Tensor) -> None:
-        blocks = blocks.detach().flatten(0, -3) if blocks.ndim > 2 else blocks.detach()[None]
-        blocks = blocks.to(torch.complex128).transpose(0, 1)
-        self.count += blocks.shape[1]
-        self.first += blocks.sum(1)
-        self.second += blocks.mT @ blocks.conj()
+        if not len(blocks):
+            return
+        if self.is_centred and not self.count:
+            self.shift = blocks[0] + (blocks - blocks[0]).mean(0)  # Exact for a constant input.
+        blocks = blocks - self.shift
+        parts = torch.view_as_real(blocks) if blocks.is_complex() else blocks
+        # In units of the largest entry, so that the squares stay in float32's range.
+        low, high = torch.aminmax(parts)
+        scale = float(torch.maximum(-low, high)) or 1.0
+        parts.div_(scale)
+        self.count += len(blocks)
+        self.first += blocks.sum(0).cdouble() * scale
+        blocks = blocks.transpose(0, 1)
+        self.second += (blocks.mH @ blocks).mT.cdouble() * (scale * scale)
 
 
 def calibrate(
-    model: nn.Module, layers: Mapping[str, tuple[nn.Module, ConvertedLayer]], batches: Sequence[Any]
+    model: nn.Module,
+    layers: Mapping[str, tuple[nn.Module, ConvertedLayer]],
+    batches: Sequence[Any],
+    loss: Loss | None = None,
 ) -> None:
-    """Fill in each converted layer's statistics from its digital layer in ``model``."""
-    converted = dict(layers.values())
-    inputs = {layer: _Moments() for layer in converted}
-    gradients = {layer: _Moments() for layer in converted}
-    tracked: list[tuple[nn.Module, Tensor]] = []
+    """Fill in each converted layer's statistics from its digital layer in ``model``.
 
-    def observe(layer: nn.Module, layer_input: Tensor, output: Tensor) -> Tensor:
-        stand_in = converted[layer]
-        inputs[layer].add(stand_in.symbols(layer_input.detach()))
+    Args:
+        loss: for the task objective, maps ``(outputs, batch)`` to a scalar loss or to the outputs
+            that matter. Without it the model's outputs are logits.
+    """
+    converted = dict(layers.values())
+    inputs = {layer: _Moments(is_centred=True) for layer in converted}
+    gradients = {layer: _Moments(is_centred=False) for layer in converted}
+    tracked: list[tuple[nn.Module, Tensor, Tensor | None]] = []
+
+    def observe(name: str, layer: nn.Module, args: Any, kwargs: Any, output: Tensor) -> Tensor:
+        stand_in, mask, named = converted[layer], token_mask(model, batch, name), dict(kwargs)
+        layer_input, *others = args or [named.pop(next(iter(named)))]
+        for rows in row_chunks(stand_in, layer_input, mask):
+            inputs[layer].add(stand_in.tiling.cut_inputs(rows))
         if stand_in.objective != "task":
             return output
-        # The gradient in an added zero is the output's, even if a later layer works in place.
-        tracked.append((layer, torch.zeros_like(output, requires_grad=True)))
-        return output + tracked[-1][1]
+        # The gradient in added zeros is the rows', even if a later layer works in place.
+        shape = rows_shape(stand_in, layer_input.detach())
+        zeros = output.new_zeros(*shape, stand_in.tiling.shape[0], requires_grad=True)
+        tracked.append((layer, zeros, real_rows(mask, shape)))
+        return output + stand_in.view.outputs(zeros, layer_input, *others, **named)
 
     needs_gradients = any(stand_in.objective == "task" for stand_in in converted.values())
-    with (
-        observing(model, dict.fromkeys(converted, observe)),
-        torch.set_grad_enabled(needs_gradients),
-    ):
+    require(loss is None or needs_gradients, 'loss is only used with objective="task". Add that.')
+    with observing(model, {}), torch.set_grad_enabled(needs_gradients), ExitStack() as hooks:
+        for name, (layer, _) in layers.items():
+            hook = partial(observe, name)
+            hooks.enter_context(layer.register_forward_hook(hook, with_kwargs=True))
         for number, batch in enumerate(batches):
-            logits = run(model, batch)
-            for probe in _probes(logits, number) if tracked else ():
-                zeros = [zero for _, zero in tracked]
+            outputs = run(model, batch)
+            if not tracked:
+                continue
+            outputs = _logits(outputs) if loss is None else _that_matter(loss(outputs, batch))
+            zeros = [zero for _, zero, _ in tracked]
+            for probe in _probes(outputs, loss is None, token_mask(model, batch), number):
                 found = torch.autograd.grad(probe, zeros, retain_graph=True, materialize_grads=True)
-                for (layer, _), gradient in zip(tracked, found, strict=True):
-                    rows = gradient.movedim(converted[layer].view.feature_axis, -1)
+                for (layer, _, is_real), gradient in zip(tracked, found, strict=True):
+                    rows = _widened(gradient.reshape(-1, gradient.shape[-1]))
+                    rows = rows if is_real is None else rows[is_real]
                     gradients[layer].add(converted[layer].tiling.cut_outputs(rows))
             tracked.clear()
 
@@ -114,26 +138,58 @@ def calibrate(
         _store(name, stand_in, inputs[layer], gradients[layer])
 
 
-def _probes(logits: Any, batch_number: int) -> Tensor:
-    """Scalars whose gradients' outer products add up to Q."""
-    logits = getattr(logits, "logits", logits)
+def _logits(outputs: Any) -> Tensor:
+    logits: Tensor = getattr(outputs, "logits", outputs)
     require(
-        isinstance(logits, Tensor) and logits.ndim == 2 and not logits.is_complex(),
-        "The task objective needs a model that returns real logits [batch, classes]. "
-        "Use the activations objective.",
+        isinstance(logits, Tensor) and logits.ndim in (2, 3) and not logits.is_complex(),
+        "The task objective needs a model that returns real logits [batch, classes] or [batch, "
+        "tokens, classes]. Give loss=, or use the activations objective.",
     )
-    classes = logits.shape[1]
+    return logits
+
+
+def _that_matter(outputs: Any) -> Tensor:
+    require(
+        isinstance(outputs, Tensor) and outputs.requires_grad,
+        "loss(outputs, batch) must return a tensor that depends on the outputs: a scalar loss, or "
+        "the outputs that matter. Do not detach it.",
+    )
+    if outputs.ndim < 2:
+        outputs = outputs.reshape(-1, 1)
+    return (
+        torch.view_as_real(outputs.resolve_conj()).flatten(-2) if outputs.is_complex() else outputs
+    )
+
+
+def _probes(outputs: Tensor, are_logits: bool, mask: Tensor | None, batch_number: int) -> Tensor:
+    """Scalars whose gradients' outer products add up to Q."""
+    classes, generator = outputs.shape[-1], stream("probes", batch_number)
+    mixtures = torch.eye(min(classes, MAX_PROBES))
+    if classes > MAX_PROBES:
+        mixtures = torch.randn(MAX_PROBES, classes, generator=generator)
     # A shift of all logits changes no prediction; a lone output has nothing to be shifted against.
-    totals = (logits - logits.mean(1, keepdim=True) if classes > 1 else logits).sum(0)
-    if classes <= MAX_PROBES:
-        return totals
-    mixtures = torch.randn(MAX_PROBES, classes, generator=stream("probes", batch_number))
-    return mixtures.to(totals) @ totals
+    if are_logits and classes > 1:
+        mixtures = mixtures - mixtures.mean(1, keepdim=True)
+    outputs = _widened(outputs)
+    mixed = outputs @ mixtures.to(outputs).mT
+    if mask is not None and outputs.shape[:2] == mask.shape and outputs.ndim > 2:
+        mixed = mixed[mask]
+    elif mask is not None and outputs.shape == mask.shape and not are_logits:
+        mixed = (outputs * mask) @ mixtures.to(outputs).mT
+    if outputs.ndim > 2:
+        # A row reaches several tokens' outputs. Random signs cancel the terms between them.
+        mixed = mixed * (2 * torch.randint(2, mixed.shape, generator=generator) - 1).to(mixed)
+    return mixed.flatten(0, -2).sum(0)
+
+
+def _widened(values: Tensor) -> Tensor:
+    return values.to(torch.promote_types(values.dtype, torch.float32))
 
 
 def _store(name: str, stand_in: ConvertedLayer, inputs: _Moments, gradients: _Moments) -> None:
-    mean = inputs.first / inputs.count
-    covariance = inputs.second / inputs.count - mean.unsqueeze(-1) * mean.conj().unsqueeze(-2)
+    offset = inputs.first / inputs.count
+    mean = inputs.shift + offset
+    covariance = inputs.second / inputs.count - offset.unsqueeze(-1) * offset.conj().unsqueeze(-2)
     require(bool(covariance.isfinite().all()), f"The inputs of {name!r} hold NaN or infinity.")
     stand_in.mean.copy_(torch.view_as_real(mean))
     stand_in.covariance.copy_(torch.view_as_real(_shrink(covariance, inputs.count)))

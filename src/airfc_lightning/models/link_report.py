@@ -3,27 +3,35 @@
 from collections import Counter
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from airfc_lightning.errors import require
-from airfc_lightning.models.calibration import (
+from airfc_lightning.models.batches import (
     Batches,
-    Observer,
     each_batch,
     inputs_of,
-    observing,
+    row_chunks,
+    rows_shape,
     run,
+    token_mask,
 )
+from airfc_lightning.models.calibration import observing
 from airfc_lightning.models.converted import ConvertedLayer
-from airfc_lightning.physical.power import energy
+from airfc_lightning.models.coverage import DigitalProducts
+from airfc_lightning.models.traffic import traffic
+from airfc_lightning.models.views import LayerView
 from airfc_lightning.units import to_db
+
+# Channel uses that cross a nonlinear medium at once.
+SENT_USES = 2**15
 
 
 @dataclass(frozen=True)
 class LayerReport:
-    """One layer's figures, as means over the samples. Biases are left out.
+    """One layer's figures, as means over the samples. Biases and padded tokens are left out.
 
     Attributes:
         relative_error: E‖y − Wx‖² / E‖Wx‖², with distortion and noise together.
@@ -39,7 +47,14 @@ class LayerReport:
 
 
 class LinkReport(dict[str, LayerReport]):
-    """Each converted layer's report by name; it prints as a table."""
+    """Each converted layer's report by name; it prints as a table.
+
+    Attributes:
+        coverage: the share of the model's weight multiplications that go over the air, 0 to 1.
+            Norms, embedding look-ups and biases do not count.
+    """
+
+    coverage = float("nan")
 
     def __str__(self) -> str:
         width = max(len("layer"), *map(len, self))
@@ -49,7 +64,7 @@ class LinkReport(dict[str, LayerReport]):
             f"{row.channel_uses:11g}  {row.energy:13.4g}"
             for name, row in self.items()
         ]
-        return "\n".join(lines)
+        return "\n".join([*lines, f"coverage: {self.coverage:.2%} of the weight multiplications"])
 
 
 @torch.no_grad()
@@ -60,15 +75,19 @@ def link_report(model: nn.Module, batches: Batches) -> LinkReport:
     }
     require(bool(layers), "This model has no converted layer. Pass the result of convert().")
     totals: dict[str, Counter[str]] = {name: Counter() for name in layers}
-    samples = 0
-    with observing(
-        model, {layer: partial(_measure, totals[name]) for name, layer in layers.items()}
-    ):
+    samples, digital = 0, DigitalProducts(model)
+    batch: Any = None
+
+    def observe(name: str, _: nn.Module, inputs: Tensor, __: Tensor) -> None:
+        _measure(totals[name], layers[name], inputs, token_mask(model, batch, name))
+
+    with observing(model, {layer: partial(observe, name) for name, layer in layers.items()}):
         for batch in each_batch(batches):
-            run(model, batch)
+            with digital.watching():
+                run(model, batch)
             samples += len(inputs_of(batch))
     require(samples > 0, "There is no batch to report on.")
-    return LinkReport(
+    report = LinkReport(
         (
             name,
             LayerReport(
@@ -80,35 +99,41 @@ def link_report(model: nn.Module, batches: Batches) -> LinkReport:
         )
         for name, total in totals.items()
     )
+    on_air = sum(total["products"] for total in totals.values())
+    report.coverage = _ratio(on_air, on_air + digital.count)
+    return report
 
 
-def _measure(total: Counter[str], layer: nn.Module, inputs: Tensor, _: Tensor) -> None:
-    assert isinstance(layer, ConvertedLayer)
-    symbols = layer.view.symbols(inputs)
-    uses = symbols.shape[:-1].numel()
-    radiated: list[float] = []
-    meters: dict[nn.Module, Observer] = {
-        link.power: lambda _, __, sent: radiated.append(float(energy(sent[0])))
-        for link in layer.links
-    }
-    with observing(layer, meters):
-        signal = layer.transmit(symbols, noiseless=True)
-    digital = symbols @ layer.digital_matrix().mT
-    noise = sum(
-        float(energy(link.combiner_matrix() * link.noise.amplitude)) for link in layer.links
-    )
-    if layer.view.real_output:
-        # The receiver drops the imaginary part, and half of the noise with it.
-        signal, digital, noise = signal.real, digital.real, noise / 2
-    found = {
-        "digital": float(digital.abs().square().sum()),
-        "signal": float(signal.abs().square().sum()),
-        "distortion": float((signal - digital).abs().square().sum()),
-        "noise": noise * uses,
-        "uses": uses * len(layer.links),
-        "energy": sum(radiated),
-    }
-    total.update(found)
+def _measure(
+    total: Counter[str], layer: ConvertedLayer, inputs: Tensor, mask: Tensor | None
+) -> None:
+    tiling, fold, plain = layer.tiling, layer.fold(), LayerView(layer)
+    weight, no_offset = tiling.join_matrix(layer.digital_tiles()), torch.zeros_like(fold.offset)
+    total["products"] += rows_shape(layer, inputs).numel() * tiling.shape[0] * tiling.shape[1]
+    for rows in row_chunks(layer, inputs, mask):
+        symbols = tiling.cut_inputs(rows)
+        if layer.medium.is_linear:
+            signal = tiling.join_outputs(
+                plain.product(rows, fold.matrix, fold.offset, tiling.bands)
+            )
+        else:
+            parts = symbols.split(max(SENT_USES // tiling.count, 1))
+            signal = torch.cat([layer.send(part, noiseless=True) for part in parts])
+        digital = tiling.join_outputs(plain.product(rows, weight, no_offset, tiling.bands))
+        sent = traffic(layer, symbols)
+        found = {
+            "digital": _energy(digital),
+            "signal": _energy(signal),
+            "distortion": _energy(signal - digital),
+            "noise": _energy(fold.colour) * len(rows),
+            "uses": sent.uses,
+            "energy": sent.radiated,
+        }
+        total.update(found)
+
+
+def _energy(values: Tensor) -> float:
+    return float(torch.linalg.vector_norm(values.abs(), dtype=torch.float64)) ** 2
 
 
 def _ratio(numerator: float, denominator: float) -> float:

@@ -12,6 +12,7 @@ from lightning.pytorch import LightningModule, Trainer
 from torch import nn
 
 from airfc_lightning.errors import require
+from airfc_lightning.models.converted import ConvertedLayer
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.training.link_callback import LinkCallback, Loader, parts_of
 
@@ -104,6 +105,7 @@ class _Snapshot:
                 part.named_parameters(recurse=False), part.named_buffers(recurse=False)
             )
         ]
+        self._solved_on = {own: own.solved_on for own in parts if isinstance(own, ConvertedLayer)}
         self._extras = [
             (part, deepcopy(part.get_extra_state()))
             for part in parts
@@ -115,8 +117,10 @@ class _Snapshot:
         """Write into the same tensors, which optimisers and stacked sweeps hold too."""
         for part, name, held, kept in self._tensors:
             held.copy_(kept)
-            # A user's medium may assign a new tensor when it redraws.
+            # A user's medium may assign a new tensor when it redraws, and so does a refit.
             if getattr(part, name) is not held:
                 setattr(part, name, held)
         for part, state in self._extras:
             part.set_extra_state(deepcopy(state))
+        for layer, channel in self._solved_on.items():
+            layer.solved_on = channel

@@ -12,6 +12,9 @@ from torch import Tensor, nn
 from torch.func import debug_unwrap
 from torch.utils.hooks import RemovableHandle
 
+from airfc_lightning.models.batches import row_chunks
+from airfc_lightning.models.converted import ConvertedLayer
+from airfc_lightning.models.traffic import Traffic, traffic
 from airfc_lightning.physical.air_linear import AirLinear
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.physical.power import PowerNormalisation, energy
@@ -53,6 +56,13 @@ class Reading:
         self.snr = self.snr + _plain(snr.double())
         self.samples = self.samples + _plain(noisy.double()) * arrived.numel()
 
+    def add_traffic(self, sent: Traffic, layer: ConvertedLayer) -> None:
+        """Count what the tiles of a converted layer radiate and receive."""
+        self.radiated, self.uses = self.radiated + sent.radiated, self.uses + sent.uses
+        if amplitude := float(layer.noise.amplitude):
+            self.snr = self.snr + sent.arrived / amplitude**2
+            self.samples = self.samples + sent.uses * layer.medium.n_rx
+
     def sums(self) -> list[float]:
         """The fields, as plain numbers."""
         return [float(getattr(self, field.name)) for field in fields(self)]
@@ -70,6 +80,7 @@ class LinkMeter:
     def __init__(self, module: nn.Module) -> None:
         self.transmitters = parts_of(module, PowerNormalisation)
         self.links = parts_of(module, AirLinear)
+        self.layers = parts_of(module, ConvertedLayer)
         self._handles: list[RemovableHandle] = []
 
     def start(self, reading: Reading) -> None:
@@ -82,6 +93,9 @@ class LinkMeter:
             hooks.append((link.power, _Hook(self._on_predicted, reading, link)))
             hooks.append((link.noise, _Hook(self._on_arrived, reading, link)))
         self._handles = [part.register_forward_hook(hook) for part, hook in hooks]
+        for layer in self.layers:
+            hook = _Hook(self._on_converted, reading, layer)
+            self._handles.append(layer.register_forward_hook(hook, with_kwargs=True))
 
     def stop(self) -> None:
         """Take the hooks off."""
@@ -91,6 +105,19 @@ class LinkMeter:
     @staticmethod
     def _on_sent(reading: Reading, inputs: Any, outputs: Any) -> None:
         reading.add_sent(outputs[0])
+
+    @staticmethod
+    @torch.no_grad()
+    def _on_converted(
+        reading: Reading, layer: ConvertedLayer, args: Any, kwargs: Any, outputs: Any
+    ) -> None:
+        inputs = (*args, *kwargs.values())[0]
+        with torch.autocast(inputs.device.type, enabled=False):
+            if layer.training and layer.power.budget:
+                reading.add_traffic(_training_traffic(layer, layer.symbols(inputs)), layer)
+                return
+            for rows in row_chunks(layer, inputs):
+                reading.add_traffic(traffic(layer, layer.tiling.cut_inputs(rows)), layer)
 
     @staticmethod
     def _on_arrived(reading: Reading, link: AirLinear, inputs: Any, outputs: Any) -> None:
@@ -180,15 +207,33 @@ class _Hook:
     def __init__(self, listener: Callable[..., None], *arguments: Any) -> None:
         self._listener = partial(listener, *arguments)
 
-    def __call__(self, module: nn.Module, inputs: Any, outputs: Any) -> None:
-        self._listener(inputs, outputs)
+    def __call__(self, module: nn.Module, *call: Any) -> None:
+        self._listener(*call)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Hook, (_ignore,)
 
 
-def _ignore(inputs: Any, outputs: Any) -> None:
+def _ignore(*call: Any) -> None:
     pass
+
+
+def _training_traffic(layer: ConvertedLayer, symbols: Tensor) -> Traffic:
+    """In training the gain is the batch's, so each tile that is not silent radiates P_tx."""
+    centred = (symbols - layer.centre).reshape(-1, *symbols.shape[-2:]).transpose(0, 1)
+    moments, (_, columns) = (centred.mT @ centred.conj()).cdouble(), layer.tiling.blocks()
+    budgets = (layer.power.max_power * layer.power.log_share.exp()).double() * centred.shape[1]
+    channel, radiated, arrived = layer.medium.true_matrix().cdouble(), 0.0, 0.0
+    for chunk in layer.chunks():
+        precoder = torch.view_as_complex(layer.precoders[chunk]).cdouble()
+        heard = (channel[chunk] if channel.ndim == 3 else channel) @ precoder
+        before, after = (
+            ((matrix @ moments[columns[chunk]]) * matrix.conj()).real.sum((1, 2))
+            for matrix in (precoder, heard)
+        )
+        radiated += float(budgets[chunk][before > 0].sum())
+        arrived += float((budgets[chunk] * after / before)[before > 0].sum())
+    return Traffic(centred.shape[1] * int(layer.is_sent.sum()), radiated, arrived)
 
 
 def _is_simulated(link: AirLinear) -> bool:
