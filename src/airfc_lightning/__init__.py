@@ -11,8 +11,10 @@ from airfc_lightning.channels.source import Channel
 from airfc_lightning.layers.linear import ComplexLinear
 from airfc_lightning.models.conversion import convert
 from airfc_lightning.models.export import export_links
+from airfc_lightning.models.kinds import register_layer
 from airfc_lightning.models.link_report import link_report
 from airfc_lightning.models.retuning import retune
+from airfc_lightning.models.views import LayerView
 from airfc_lightning.physical.air_linear import AirLinear, penalty
 from airfc_lightning.physical.impairments import (
     Ageing,
@@ -49,6 +51,7 @@ __all__ = [
     "FileChannel",
     "GeometricChannel",
     "JointSolver",
+    "LayerView",
     "Medium",
     "ParallelMedium",
     "PhaseError",
@@ -63,6 +66,7 @@ __all__ = [
     "export_links",
     "link_report",
     "penalty",
+    "register_layer",
     "retune",
     "solve",
 ]

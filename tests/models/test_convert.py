@@ -177,8 +177,7 @@ def test_a_transformer_is_never_left_digital():
         nn.TransformerEncoderLayer(8, 2, 8, batch_first=True).eval(),
         torch.randn(4, 3, 8),
     )
-    with pytest.raises(InputError, match="MultiheadAttention"):
-        convert(model, channel(), inputs)
+    assert len(converted_names(convert(model, channel(), inputs))) == 6
     air = convert(model, channel(), inputs, exclude="*out_proj")
     with torch.no_grad():
         assert not torch.equal(air(inputs), air(inputs))

@@ -1,7 +1,9 @@
 """Putting the layers of any PyTorch model over the air."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+import sys
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
 from typing import Any, get_args
@@ -11,23 +13,36 @@ from torch import nn
 
 from airfc_lightning.channels.source import Channel
 from airfc_lightning.choices import Objective
-from airfc_lightning.errors import InputError, first_line, require
-from airfc_lightning.layers.linear import ComplexLinear
-from airfc_lightning.layers.patch_conv import PatchConv2d
-from airfc_lightning.models.calibration import Batches, calibrate, each_batch, observing, run
-from airfc_lightning.models.converted import ConvertedLayer, LinkPlan
-from airfc_lightning.models.kinds import Convertible, view_of
-from airfc_lightning.physical.air_linear import AirLinear
+from airfc_lightning.errors import InputError, require
+from airfc_lightning.models.attention import SplitAttention
+from airfc_lightning.models.calibration import Batches, Loss, calibrate, each_batch
+from airfc_lightning.models.converted import LinkPlan
+from airfc_lightning.models.kinds import has_basic_view, is_basic
+from airfc_lightning.models.replacing import (
+    allow_digital_state,
+    replace_modules,
+    save_aliases_apart,
+)
+from airfc_lightning.models.selection import (
+    Selector,
+    attention_of,
+    is_optional,
+    select_layers,
+    staying_digital,
+    warn_of_digital,
+)
+from airfc_lightning.models.stand_in import StandIn
+from airfc_lightning.models.trial import ReachedInto, require_runs, unused_layers
 from airfc_lightning.physical.media import ParallelMedium
 from airfc_lightning.physical.medium import Medium
+from airfc_lightning.progress import progress_bar
 from airfc_lightning.seeding import derive_seed
 from airfc_lightning.solvers.fit import simulated
 from airfc_lightning.solvers.joint import JointSolver
 from airfc_lightning.solvers.solver import Solver
 
-Selector = str | Sequence[str] | Callable[[str, nn.Module], bool]
-
-_PLAIN_FORWARDS = (nn.Linear.forward, nn.Conv2d.forward, ComplexLinear.forward, PatchConv2d.forward)
+# A conversion of this many tiles shows its progress even in a log file.
+LONG_TILES = 1000
 
 
 def convert(
@@ -44,8 +59,13 @@ def convert(
     tile: tuple[int, int] | None = None,
     share_surface: bool = True,
     seed: int = 0,
+    loss: Loss | None = None,
+    fold: bool = True,
+    progress: bool | None = None,
 ) -> nn.Module:
     """A copy of ``model`` whose chosen layers run over the air, with the noise on.
+
+    One warning names whatever holds a weight matrix and stays digital unasked.
 
     Args:
         medium: the link; each layer gets its own copy and surface setting. A bare channel means
@@ -53,9 +73,10 @@ def convert(
             patterns to values, in which a layer takes the first match.
         calibration: a few batches of training data: a tensor, or an iterable of tensors, of
             ``(inputs, labels)`` pairs, or of dicts of keyword arguments.
-        layers: the ``nn.Linear``, ``nn.Conv2d`` and ``ComplexLinear`` layers to convert: names,
-            shell patterns, or a predicate of ``(name, layer)``.
-        exclude: those of them to keep digital.
+        layers: the linear layers, convolutions and registered kinds to convert: names, shell
+            patterns, or a predicate of ``(name, layer)``. An ``nn.MultiheadAttention`` has the
+            layers ``q_proj``, ``k_proj``, ``v_proj`` and ``out_proj``.
+        exclude: those of them to keep digital. An ``out_proj`` keeps its whole attention so.
         power_db: the mean power of one channel use.
         noise_db: σ² per antenna; ``-inf`` is noiseless, and ``None`` takes the channel's.
         objective: ``weights``, ``activations``, or ``task`` for a model that returns logits.
@@ -63,121 +84,193 @@ def convert(
         tile: the most outputs and complex inputs in a channel use; ``(n_rx, n_tx)`` by default.
         share_surface: whether all tiles of a layer use one surface setting.
         seed: fixes the noise.
+        loss: for ``task``, maps ``(outputs, batch)`` to a loss or to the outputs that matter.
+        fold: compute each layer as one weight plus noise, which is the same in distribution as
+            sending symbol by symbol, and faster.
+        progress: whether to show a bar; by default in a terminal, or if there are many tiles.
     """
     require(
         objective in get_args(Objective),
         f"objective={objective!r} must be one of {', '.join(get_args(Objective))}.",
     )
+    require(loss is None or objective == "task", "loss is used only by objective='task'. Add that.")
     require(
         tile is None or (len(tile) == 2 and min(tile) >= 1), f"tile={tile} needs two sizes ≥ 1."
     )
-    plans = {}
-    for name in select_layers(model, layers, exclude):
-        link = _value_for(name, "medium", medium)
+    selection, plans = select_layers(model, layers, exclude), {}
+    given: dict[str, Any] = {"medium": medium, "power_db": power_db, "noise_db": noise_db}
+    for name in selection.names:
+        values = _values_for(name, given)
+        if missing := [key for key in given if key not in values]:
+            require(
+                is_optional(model, name),
+                f"{missing[0]} has no entry for the layer {name!r}. Add it, or a '*' entry.",
+            )
+            continue
+        link = values.pop("medium")
         plans[name] = LinkPlan(
             medium=ParallelMedium(link) if isinstance(link, Channel) else simulated(link),
-            power_db=_value_for(name, "power_db", power_db),
-            noise_db=_value_for(name, "noise_db", noise_db),
             solver=solver or JointSolver(),
             objective=objective,
             tile=tile,
             share_surface=share_surface,
             seed=seed,
+            fold=fold,
+            **values,
         )
+    require(
+        bool(plans),
+        f"medium, power_db or noise_db has no entry for {selection.names[0]!r}. Add it, or '*'.",
+    )
     batches = list(each_batch(calibration))
     require(bool(batches), "calibration is empty. Give a few batches of training data.")
-    return convert_by_plan(model, plans, batches)
-
-
-def select_layers(model: nn.Module, layers: Selector, exclude: Selector) -> list[str]:
-    """The names of the chosen layers. A name or pattern that matches none is refused."""
-    inside_links = {
-        part for link in model.modules() if isinstance(link, AirLinear) for part in link.modules()
-    }
-    candidates = {
-        name: module
-        for name, module in model.named_modules()
-        if isinstance(module, Convertible) and module not in inside_links
-    }
-    excluded = _matching(candidates, exclude)
-    chosen = [name for name in _matching(candidates, layers) if name not in excluded]
-    require(bool(chosen), "No layer is left to convert. Check layers and exclude.")
-    for name in chosen:
-        parent = model.get_submodule(name.rpartition(".")[0])
-        require(
-            not isinstance(parent, nn.MultiheadAttention),
-            f"nn.MultiheadAttention reads the weight of {name!r} directly, so that layer would "
-            "stay digital. Exclude '*out_proj'.",
-        )
-        layer = candidates[name]
-        require(
-            type(layer).forward in _PLAIN_FORWARDS
-            and not (layer._forward_hooks or layer._forward_pre_hooks),
-            f"The layer {name!r} has its own forward or hooks, which converting would drop. "
-            "Exclude it, or remove the hooks.",
-        )
-    return chosen
+    return convert_by_plan(
+        model, plans, batches, loss=loss, progress=progress, declined=selection.declined
+    )
 
 
 def convert_by_plan(
-    model: nn.Module, plans: Mapping[str, LinkPlan], batches: Sequence[Any], solves: bool = True
+    model: nn.Module,
+    plans: Mapping[str, LinkPlan],
+    batches: Sequence[Any],
+    solves: bool = True,
+    *,
+    loss: Loss | None = None,
+    progress: bool | None = False,
+    declined: set[str] | None = None,
 ) -> nn.Module:
     """A copy of ``model`` with each named layer calibrated, replaced and, if asked, solved.
 
     With no batches, the layers are left empty for a state dict to fill.
+
+    Args:
+        declined: what may stay digital without a warning; by default whatever has no plan.
     """
+    if declined is None:
+        declined = set(staying_digital(model, plans, set()))
     with torch.inference_mode(False):
-        model = copy.deepcopy(model)
+        while unfit := (draft := _Draft(model, plans)).assemble(batches, loss):
+            for name in sorted(unfit):
+                require(
+                    is_optional(model, name) and len(unfit) < len(plans),
+                    unfit[name],
+                )
+            plans = {name: plan for name, plan in plans.items() if name not in unfit}
+            del draft
+        warn_of_digital(model, staying_digital(model, plans, declined))
+        if solves:
+            _solve(draft.stand_ins, progress)
+    return draft.model
+
+
+class _Draft:
+    """A copy of a model, and an empty stand-in for each planned layer."""
+
+    def __init__(self, model: nn.Module, plans: Mapping[str, LinkPlan]) -> None:
+        self.owners = {name: attention_of(model, name) for name in plans}
+        model = _copy(model, [name for name, owner in self.owners.items() if owner is None])
         _turn_off_fused_paths(model)
-        layers: dict[str, tuple[nn.Module, ConvertedLayer]] = {}
-        for name, plan in plans.items():
-            layer = model.get_submodule(name)
-            assert isinstance(layer, Convertible)
-            layers[name] = (
-                layer,
-                ConvertedLayer(
-                    layer.weight,
-                    layer.bias,
-                    view_of(layer),
-                    replace(plan, seed=derive_seed(plan.seed, name)),
-                ).train(layer.training),
-            )
+        owners = {model.get_submodule(own) for own in self.owners.values() if own is not None}
+        self.splits = {
+            own: SplitAttention(own) for own in owners if isinstance(own, nn.MultiheadAttention)
+        }
+        self.model = replace_modules(model, self.splits)
+        self.stand_ins = {
+            name: _stand_in(name, self.model.get_submodule(name), plan)
+            for name, plan in plans.items()
+        }
+
+    def assemble(self, batches: Sequence[Any], loss: Loss | None) -> dict[str, str]:
+        """Calibrate, and put the stand-ins in place; or say which layers are unfit, and why."""
+        layers = {
+            name: (self.model.get_submodule(name), own) for name, own in self.stand_ins.items()
+        }
         if batches:
-            calibrate(model, layers, batches)
-        stand_ins = dict(layers.values())
-        for stand_in in stand_ins.values() if solves else ():
-            stand_in.refit()
-        # A layer may be registered under several names, and must be replaced under all.
-        for name, module in list(model.named_modules(remove_duplicate=False)):
-            if name and module in stand_ins:
-                parent, _, attribute = name.rpartition(".")
-                setattr(model.get_submodule(parent), attribute, stand_ins[module])
-        model = stand_ins.get(model, model)
-        if batches:
-            _require_runs(model, batches[0])
-    return model
+            doubted = {
+                name: pair
+                for name, pair in layers.items()
+                if self.owners[name] is not None or not has_basic_view(pair[0])
+            }
+            try:
+                unused = unused_layers(self.model, doubted, batches)
+            except AttributeError as error:
+                if not (
+                    unfit := self._blamed(
+                        error.obj,
+                        f"The model reaches into an attention layer ({error}). Exclude it.",
+                    )
+                ):
+                    raise
+                return unfit
+            if unused:
+                return {
+                    name: f"The layer {name!r} was never called on the calibration batches: it is "
+                    "unused, or its parent reads its weight directly. Exclude it."
+                    for name in unused
+                }
+            calibrate(self.model, layers, batches, loss=loss)
+        replaced = dict(layers.values())
+        self.model = replace_modules(self.model, replaced)
+        try:
+            if batches:
+                require_runs(self.model, self.stand_ins, batches[0])
+        except ReachedInto as error:
+            if not (unfit := self._blamed(error.module, str(error))):
+                raise
+            return unfit
+        save_aliases_apart(self.model, replaced)
+        others = {layer: own for layer, own in replaced.items() if not is_basic(layer)}
+        allow_digital_state(self.model, {**others, **self.splits})
+        return {}
+
+    def _blamed(self, module: object, reason: str) -> dict[str, str]:
+        """The planned layers that are ``module``, or projections of it."""
+        return {
+            name: reason
+            for name, owner in self.owners.items()
+            if module is self.stand_ins[name]
+            or (owner is not None and module is self.model.get_submodule(owner))
+        }
 
 
-def _matching(candidates: Mapping[str, nn.Module], selector: Selector) -> list[str]:
-    if callable(selector):
-        return [name for name, layer in candidates.items() if selector(name, layer)]
-    patterns = [selector] if isinstance(selector, str) else selector
-    for pattern in patterns:
-        require(
-            any(fnmatchcase(name, pattern) for name in candidates),
-            f"No linear or convolution layer matches {pattern!r}. "
-            f"The model has: {', '.join(list(candidates)[:30]) or 'none'}.",
-        )
-    return [name for name in candidates if any(fnmatchcase(name, pattern) for pattern in patterns)]
+def _copy(model: nn.Module, replaced: Collection[str]) -> nn.Module:
+    """A deep copy, but for weights that only the layers about to be replaced hold."""
+    holders = Counter(own for part in model.modules() for own in part.parameters(recurse=False))
+    weights = (model.get_submodule(name)._parameters.get("weight") for name in replaced)
+    lent = {
+        id(own): own
+        for own in weights
+        if own is not None and holders[own] == 1 and not own.is_inference()
+    }
+    return copy.deepcopy(model, lent)
 
 
-def _value_for(name: str, argument: str, value: Any) -> Any:
-    if not isinstance(value, Mapping):
-        return value
-    for pattern, entry in value.items():
-        if fnmatchcase(name, pattern):
-            return entry
-    raise InputError(f"{argument} has no entry for the layer {name!r}. Add it, or a '*' entry.")
+def _stand_in(name: str, layer: nn.Module, plan: LinkPlan) -> StandIn:
+    try:
+        plan.solver.check(plan.medium.estimate, plan.medium.tunable)
+        return StandIn(name, layer, replace(plan, seed=derive_seed(plan.seed, name)))
+    except InputError as error:
+        raise InputError(f"Layer {name!r}: {error}" if name else str(error)) from error
+
+
+def _solve(layers: Mapping[str, StandIn], progress: bool | None) -> None:
+    tiles = sum(layer.tiling.count for layer in layers.values())
+    shown = (sys.stderr.isatty() or tiles >= LONG_TILES) if progress is None else progress
+    with progress_bar("Converting", tiles, shown=shown) as bar:
+        for name, layer in layers.items():
+            bar.set_postfix_str(name, refresh=False)
+            layer.refit()
+            bar.update(layer.tiling.count)
+
+
+def _values_for(name: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Each argument's value for a layer, without the dicts that have none for it."""
+    values: dict[str, Any] = {}
+    for key, value in given.items():
+        for pattern, entry in value.items() if isinstance(value, Mapping) else [("*", value)]:
+            if fnmatchcase(name, pattern):
+                values.setdefault(key, entry)
+    return values
 
 
 def _turn_off_fused_paths(model: nn.Module) -> None:
@@ -187,14 +280,3 @@ def _turn_off_fused_paths(model: nn.Module) -> None:
             module.activation_relu_or_gelu = 0
         elif isinstance(module, nn.TransformerEncoder):
             module.use_nested_tensor = False
-
-
-def _require_runs(model: nn.Module, batch: Any) -> None:
-    try:
-        with observing(model, {}), torch.no_grad():
-            run(model, batch)
-    except AttributeError as error:
-        raise InputError(
-            f"The model reaches into a converted layer ({first_line(error)}), which cannot go "
-            "over the air. Exclude the layer whose weight or sizes it reads."
-        ) from error

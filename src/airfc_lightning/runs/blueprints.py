@@ -3,6 +3,7 @@
 import inspect
 import logging
 from abc import ABC, abstractmethod
+from collections.abc import Collection
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,14 +18,21 @@ from airfc_lightning.config.saved import is_default
 from airfc_lightning.config.schema import RunSettings
 from airfc_lightning.errors import InputError, first_line, require
 from airfc_lightning.models.calibration import observing
-from airfc_lightning.models.conversion import select_layers
 from airfc_lightning.models.converted import LinkPlan
 from airfc_lightning.models.paper import AirNetwork, Teacher, feature_count
+from airfc_lightning.models.selection import (
+    is_optional,
+    joined,
+    select_layers,
+    staying_digital,
+    warn_of_digital,
+)
 from airfc_lightning.runs.fingerprint import file_digest
 from airfc_lightning.runs.link import LinkMaker, build_run_medium, build_solver
 from airfc_lightning.runs.optimizers import build_recipe
 from airfc_lightning.runs.run_data import RunData, Task
 from airfc_lightning.solvers.fit import simulated
+from airfc_lightning.training.checkpoints import read_checkpoint
 from airfc_lightning.training.classifier import Classifier
 
 OWN_NETWORK_ANTENNAS = 64
@@ -57,8 +65,15 @@ class Blueprint(ABC):
         """The untrained model, digital or round its links."""
 
     @abstractmethod
-    def plan_links(self, teacher: nn.Module) -> dict[str, LinkPlan]:
-        """How the layers of the digital model that :meth:`build` last gave go over the air."""
+    def plan_links(
+        self, teacher: nn.Module, saved: Collection[str] | None = None
+    ) -> dict[str, LinkPlan]:
+        """How the layers of the digital model that :meth:`build` last gave go over the air.
+
+        Args:
+            saved: the keys of a state dict whose set of layers is kept; by default those of the
+                checkpoint that the run starts from, if any.
+        """
 
     def check(self, model: nn.Module, data: RunData) -> None:  # noqa: B027
         """Refuse a model that does not fit the data."""
@@ -104,7 +119,9 @@ class PaperBlueprint(Blueprint):
         link = LinkMaker(self.settings, digital=False)(self._features, self._features)
         return AirNetwork(self._shape, classes, link, seed)
 
-    def plan_links(self, teacher: nn.Module) -> dict[str, LinkPlan]:
+    def plan_links(
+        self, teacher: nn.Module, saved: Collection[str] | None = None
+    ) -> dict[str, LinkPlan]:
         # The paper's layer takes one channel use however few the antennas, and sends F1 x as is.
         sizes = self._features, self._features
         return {"middle": self._plan(*sizes, tile=sizes, budget=None)}
@@ -149,10 +166,11 @@ class NetworkBlueprint(Blueprint):
         )
         return model
 
-    def plan_links(self, teacher: nn.Module) -> dict[str, LinkPlan]:
+    def plan_links(
+        self, teacher: nn.Module, saved: Collection[str] | None = None
+    ) -> dict[str, LinkPlan]:
         if not self.has_link:
-            chosen = self.settings.network
-            names = select_layers(teacher, chosen.layers, chosen.exclude)
+            names = self._layers_to_convert(teacher, saved)
             return dict.fromkeys(names, self._plan(OWN_NETWORK_ANTENNAS, OWN_NETWORK_ANTENNAS))
         shapes: dict[str, Any] = {
             name: part.get_parameter("weight").shape[:2]
@@ -163,6 +181,22 @@ class NetworkBlueprint(Blueprint):
             name: self._plan(n_in, n_out, tile=(n_out, n_in))
             for name, (n_out, n_in) in shapes.items()
         }
+
+    def _layers_to_convert(self, teacher: nn.Module, saved: Collection[str] | None) -> list[str]:
+        settings = self.settings
+        selection = select_layers(teacher, settings.network.layers, settings.network.exclude)
+        if saved is None and (start := settings.checkpoint or settings.resume):
+            saved = read_checkpoint(Path(start))["state_dict"]
+        prefix = "" if settings.module.target else "network."
+        names = [
+            name
+            for name in selection.names
+            if saved is None
+            or not is_optional(teacher, name)
+            or prefix + joined(name, "digital_weight") in saved
+        ]
+        warn_of_digital(teacher, staying_digital(teacher, names, selection.declined))
+        return names
 
     def check(self, model: nn.Module, data: RunData) -> None:
         classes, inputs = len(data.task.classes), data.first_batch[0]

@@ -59,7 +59,8 @@ def load_saved(path: Path, targets: Collection[str] = ()) -> Saved:
         blueprint = choose_blueprint(settings, lambda: _task_of(checkpoint, settings))
         network = blueprint.build(digital=blueprint.converts or settings.mode == "digital")
         if blueprint.converts:
-            network = convert_by_plan(network, blueprint.plan_links(network), [], solves=False)
+            plans = blueprint.plan_links(network, checkpoint["state_dict"])
+            network = convert_by_plan(network, plans, [], solves=False)
         module = blueprint.wrap(network)
     if settings.trainer.precision in ("64-true", 64):
         module.double()
