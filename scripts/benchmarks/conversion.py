@@ -1,0 +1,175 @@
+"""Times converted models beside the digital ones, an earlier release and aihwkit-lightning.
+
+    pip install -e '.[benchmarks]' && pip install --no-deps aihwkit-lightning
+    python scripts/benchmarks/conversion.py --release CHECKOUT
+
+Each model and contender gets a process of its own, with one thread, and they run in turns. Times
+are process CPU time. Inputs are random, and so are the weights of the two vision models.
+"""
+
+import argparse
+import json
+import os
+import resource
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+MODELS = ("resnet18", "mobilenet_v3_small", "distilbert", "distilgpt2")
+CONTENDERS = ("digital", "ours", "release", "aihwkit")
+IMAGES, SENTENCES, TOKENS, PROMPT, GENERATED = 2, 4, 64, 16, 16
+# A slow call is repeated less often, but at least twice after its warm-up.
+MOST_REPEATS, ENOUGH_SECONDS = 9, 1.0
+
+
+def load(name: str) -> tuple[nn.Module, Tensor]:
+    """The digital model and one batch."""
+    if name not in ("distilbert", "distilgpt2"):
+        from torchvision.models import get_model
+
+        return get_model(name).eval(), torch.randn(IMAGES, 3, 224, 224)
+    from transformers import AutoModel, AutoModelForCausalLM
+
+    if name == "distilbert":
+        model = AutoModel.from_pretrained("distilbert/distilbert-base-uncased")
+    else:
+        model = AutoModelForCausalLM.from_pretrained("distilbert/distilgpt2")
+    return model.eval(), torch.randint(model.config.vocab_size, (SENTENCES, TOKENS))
+
+
+def over_the_air(model: nn.Module, batch: Tensor) -> nn.Module:
+    from airfc_lightning import RicianChannel, convert
+
+    return convert(model, RicianChannel(64, 64, elements=256), batch, power_db=10)
+
+
+def in_memory(model: nn.Module, batch: Tensor) -> nn.Module:
+    """aihwkit-lightning at its defaults, which is its fastest: no noise and no quantisation."""
+    from aihwkit_lightning.nn.conversion import convert_to_analog
+    from aihwkit_lightning.simulator.configs import TorchInferenceRPUConfig
+
+    refused = [name for name, layer in model.named_modules() if getattr(layer, "groups", 1) != 1]
+    return convert_to_analog(model, TorchInferenceRPUConfig(), exclude_modules=refused)
+
+
+def digital_weights(model: nn.Module) -> int:
+    kinds = ("Linear", "Conv2d", "Conv1D")
+    return sum(own.weight.numel() for own in model.modules() if type(own).__name__ in kinds)
+
+
+def timed(call: Callable[[], Any]) -> tuple[Any, float]:
+    started = time.process_time()
+    return call(), time.process_time() - started
+
+
+def median_ms(call: Callable[[], Any]) -> float:
+    call()
+    seconds: list[float] = []
+    while len(seconds) < 2 or (len(seconds) < MOST_REPEATS and sum(seconds) < ENOUGH_SECONDS):
+        seconds.append(timed(call)[1])
+    return 1000 * statistics.median(seconds)
+
+
+def fine_tuning_ms(model: nn.Module, batch: Tensor) -> float:
+    optimizer = torch.optim.Adam(model.train().parameters(), lr=1e-5)
+    labels = torch.randint(1000, (len(batch),))
+
+    def step() -> None:
+        optimizer.zero_grad()
+        nn.functional.cross_entropy(model(batch), labels).backward()
+        optimizer.step()
+
+    return median_ms(step)
+
+
+def measure(name: str, contender: str) -> dict[str, float]:
+    """One contender's figures for one model."""
+    torch.set_num_threads(1)
+    torch.manual_seed(0)
+    model, batch = load(name)
+    found = {}
+    if contender != "digital":
+        # Importing is no part of converting.
+        __import__("aihwkit_lightning.nn" if contender == "aihwkit" else "airfc_lightning")
+        weights, convert = (
+            digital_weights(model),
+            in_memory if contender == "aihwkit" else over_the_air,
+        )
+        model, found["convert (s)"] = timed(lambda: convert(model, batch).eval())
+        found["weights converted (%)"] = 100 * (1 - digital_weights(model) / weights)
+    with torch.no_grad():
+        if name == "distilgpt2":
+            prompt = batch[:1, :PROMPT]
+            options = {"min_new_tokens": GENERATED, "max_new_tokens": GENERATED, "pad_token_id": 0}
+            options["attention_mask"] = torch.ones_like(prompt)
+            found["generate (ms)"] = median_ms(lambda: model.generate(prompt, **options))
+            unit = 2**30 if sys.platform == "darwin" else 2**20
+            found["peak memory (GiB)"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+            found["state-dict keys"] = len(model.state_dict())
+        else:
+            found["forward (ms)"] = median_ms(lambda: model(batch))
+    if name == "resnet18":
+        if contender == "ours":
+            from airfc_lightning import retune
+
+            found["retune (s)"] = timed(lambda: retune(model, power_db=20))[1]
+        found["fine-tuning step (ms)"] = fine_tuning_ms(model, batch)
+    return found
+
+
+def in_subprocess(name: str, contender: str, release: Path | None) -> dict[str, float]:
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    if contender == "release" and release:
+        environment["PYTHONPATH"] = str(release.resolve() / "src")
+    command = [sys.executable, __file__, "--worker", name, contender]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
+    if done.returncode:
+        print(f"{contender} failed on {name}:\n{done.stderr[-1500:]}", file=sys.stderr)
+        return {}
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def cell(figures: dict[str, float], digital: dict[str, float], row: str) -> str:
+    if row not in figures:
+        return ""
+    value = figures[row]
+    text = f"{value:.0f}" if value >= 100 else f"{value:.3g}"
+    is_compared = row.endswith("(ms)") and row in digital and figures is not digital
+    return f"{text} ({value / digital[row]:.2f}×)" if is_compared else text
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS)
+    parser.add_argument("--contenders", nargs="+", choices=CONTENDERS, default=CONTENDERS)
+    parser.add_argument("--release", type=Path, help="its checkout; else it is left out")
+    parser.add_argument("--release-models", nargs="+", choices=MODELS, default=MODELS[:1])
+    parser.add_argument("--worker", nargs=2, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.worker:
+        print(json.dumps(measure(*options.worker)))
+        return
+    if options.release and not (options.release / "src/airfc_lightning").is_dir():
+        parser.error(f"--release {options.release} has no src/airfc_lightning. Give a checkout.")
+    contenders = [own for own in options.contenders if own != "release" or options.release]
+    print(f"| model | | {' | '.join(contenders)} |\n|---|---|{'---|' * len(contenders)}")
+    for name in options.models:
+        found = {
+            own: in_subprocess(name, own, options.release)
+            for own in contenders
+            if own != "release" or name in options.release_models
+        }
+        for row in dict.fromkeys(row for figures in found.values() for row in figures):
+            cells = (cell(found.get(own, {}), found.get("digital", {}), row) for own in contenders)
+            print(f"| {name} | {row} | {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
