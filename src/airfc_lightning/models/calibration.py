@@ -74,9 +74,9 @@ class _Moments:
         scale = float(torch.maximum(-low, high)) or 1.0
         parts.div_(scale)
         self.count += len(blocks)
-        self.first += blocks.sum(0).cdouble() * scale
+        self.first += blocks.sum(0).to(torch.complex128) * scale
         blocks = blocks.transpose(0, 1)
-        self.second += (blocks.mH @ blocks).mT.cdouble() * (scale * scale)
+        self.second += (blocks.mH @ blocks).mT.to(torch.complex128) * (scale * scale)
 
 
 def calibrate(

@@ -221,11 +221,14 @@ def _ignore(*call: Any) -> None:
 def _training_traffic(layer: ConvertedLayer, symbols: Tensor) -> Traffic:
     """In training the gain is the batch's, so each tile that is not silent radiates P_tx."""
     centred = (symbols - layer.centre).reshape(-1, *symbols.shape[-2:]).transpose(0, 1)
-    moments, (_, columns) = (centred.mT @ centred.conj()).cdouble(), layer.tiling.blocks()
+    moments, (_, columns) = (
+        (centred.mT @ centred.conj()).to(torch.complex128),
+        layer.tiling.blocks(),
+    )
     budgets = (layer.power.max_power * layer.power.log_share.exp()).double() * centred.shape[1]
-    channel, radiated, arrived = layer.medium.true_matrix().cdouble(), 0.0, 0.0
+    channel, radiated, arrived = layer.medium.true_matrix().to(torch.complex128), 0.0, 0.0
     for chunk in layer.chunks():
-        precoder = torch.view_as_complex(layer.precoders[chunk]).cdouble()
+        precoder = torch.view_as_complex(layer.precoders[chunk]).to(torch.complex128)
         heard = (channel[chunk] if channel.ndim == 3 else channel) @ precoder
         before, after = (
             ((matrix @ moments[columns[chunk]]) * matrix.conj()).real.sum((1, 2))
