@@ -45,9 +45,11 @@ class TransposedConvolutionView(LayerView):
         taps = patches.flatten(-axes).unbind(-1)
         for place, tap in zip(product(*map(range, self.kernel_size)), taps, strict=True):
             steps = zip(place, self.dilation, reach, self.stride, strict=True)
-            sums[(..., *(slice(k * d, k * d + n, s) for k, d, n, s in steps))] += tap
-        kept = (slice(side, side + size) for side, size in zip(self.padding, sizes, strict=True))
-        return sums[(..., *kept)]
+            reached: Any = (..., *(slice(k * d, k * d + n, s) for k, d, n, s in steps))
+            sums[reached] += tap
+        for axis, side, size in zip(range(-axes, 0), self.padding, sizes, strict=True):
+            sums = sums.narrow(axis, side, size)
+        return sums
 
     def _sizes(self, reach: Sequence[int], asked: Sequence[int] | None) -> list[int]:
         shape = zip(reach, self.dilation, self.kernel_size, self.padding, strict=True)
