@@ -91,7 +91,7 @@ def test_bad_checkpoints_are_refused_and_run_no_code(train, refusal):
     Path("truncated.ckpt").write_bytes(Path("run/checkpoints/last.ckpt").read_bytes()[:5000])
     torch.save({"state_dict": {}}, "foreign.ckpt")
     torch.save(good | {"extra": Trap()}, "pickled.ckpt")
-    torch.save(good | {"format_version": 2}, "newer.ckpt")
+    torch.save(good | {"format_version": good["format_version"] + 1}, "newer.ckpt")
     torch.save({key: value for key, value in good.items() if key != "curves"}, "partial.ckpt")
     for name in ("truncated", "foreign", "pickled", "newer", "partial", "absent"):
         assert f"{name}.ckpt" in refusal("evaluate", f"checkpoint={name}.ckpt")

@@ -6,7 +6,7 @@ from airfc_lightning.errors import require
 
 VERSION_KEY = "format_version"
 CHECKPOINT_FORMAT = "airfc-lightning"
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2
 LINKS_VERSION = 1
 METRICS_VERSION = 1
 SOLUTION_VERSION = 1

@@ -12,6 +12,7 @@ from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.choices import Budget, Objective
 from airfc_lightning.layers.precision import as_complex
 from airfc_lightning.models.folding import Fold, FoldCache, noise_colour
+from airfc_lightning.models.migration import adopt_layout, migrate_state, rebuild_pickled
 from airfc_lightning.models.refitting import LayerFit, refit
 from airfc_lightning.models.tiling import Tiling
 from airfc_lightning.models.views import LayerView, real_pairs
@@ -270,12 +271,15 @@ class ConvertedLayer(Link):
         return inputs.to(self.mean.dtype) if self.tiling.is_real else as_complex(inputs, self.mean)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
-        # Which of these a layer has depends on its objective and its past, which the state brings.
-        for name in ("tuned_weight", "sensitivity"):
-            own, saved = getattr(self, name), state.get(prefix + name)
-            if saved is not None and len(saved) != len(own):
-                setattr(self, name, own.new_zeros(len(saved), *own.shape[1:]))
+        migrate_state(self, state, prefix)
+        adopt_layout(self, state, prefix)
         super()._load_from_state_dict(state, prefix, *others)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "tiles" in state["_modules"]:
+            rebuild_pickled(self, state, LinkPlan)
+        else:
+            super().__setstate__(state)
 
 
 def _note_channel(layer: ConvertedLayer, *_: Any) -> None:

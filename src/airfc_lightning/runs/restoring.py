@@ -3,10 +3,12 @@
 from pathlib import Path
 
 from airfc_lightning.config.schema import RunSettings, parse
+from airfc_lightning.models.migration import is_solved
 from airfc_lightning.physical.link import Link
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.runs.parts import Parts
 from airfc_lightning.training.checkpoints import load_weights, read_checkpoint
+from airfc_lightning.training.migration import converted_layers, migrate_checkpoint
 
 
 def restore_trained(parts: Parts, path: Path) -> None:
@@ -18,7 +20,9 @@ def restore_trained(parts: Parts, path: Path) -> None:
     settings, model, checkpoint = parts.settings, parts.module, read_checkpoint(path)
     trained = parse(RunSettings, checkpoint["config"])
     model.on_load_checkpoint(checkpoint)
+    migrate_checkpoint(checkpoint, model)  # A module of the user's has not done so.
     state, fresh = dict(checkpoint["state_dict"]), model.state_dict()
+    solved = [one for at, one in converted_layers(model).items() if is_solved(one, state, at)]
     same_world = _world(settings) == _world(trained)
     for name, module in model.named_modules(remove_duplicate=False):
         if isinstance(module, Link):
@@ -36,6 +40,8 @@ def restore_trained(parts: Parts, path: Path) -> None:
             if not module.tunable:
                 state[f"{name}.setting"] = module.setting
     load_weights(model, state, path)
+    for layer in solved:
+        layer.mark_solved()  # Another fixed surface must not pass for fine-tuning.
     parts.files.curves.restore(checkpoint, model)
     power_change_db = settings.link.P_max_db - trained.link.P_max_db
     for module in model.modules():

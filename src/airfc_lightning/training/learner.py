@@ -11,6 +11,7 @@ from torch.optim import Optimizer
 
 from airfc_lightning.errors import require
 from airfc_lightning.layers.batch_norm import ComplexBatchNorm
+from airfc_lightning.training.migration import migrate_checkpoint
 from airfc_lightning.training.recipe import Recipe
 
 
@@ -46,6 +47,7 @@ class Learner(LightningModule):
         return self.recipe.configure(self)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        migrate_checkpoint(checkpoint, self, self.recipe)
         # The first release had no scheduler; its position is the epoch.
         if checkpoint.get("lr_schedulers") == [] and checkpoint.get("curves"):
             steps, epochs = checkpoint["global_step"], len(checkpoint["curves"])
