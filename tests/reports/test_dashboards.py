@@ -245,7 +245,9 @@ def test_a_self_hosted_server_is_asked_and_its_refusal_leads_offline(monkeypatch
         assert wandb.setup().settings.base_url == f"http://{host}"
         wandb_board("anonymous").close(True)
         assert not asked
-        Path("netrc").write_text(f"machine {host} login user password {KEY}\n")
+        # Older clients save a login without the port.
+        logins = (f"machine {name} login user password {KEY}\n" for name in (host, "127.0.0.1"))
+        Path("netrc").write_text("".join(logins))
         boards = wandb_board(run_id="earlier")
         boards.close(True)
         server.shutdown()
