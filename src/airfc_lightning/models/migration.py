@@ -30,8 +30,8 @@ STACKED = {
 }
 # Relative differences below this are float32's rounding.
 ROUNDING = 1e-4
-# Fine-tuning is taken to move ln(running_power) from its calibrated value by less than this.
-POWER_DRIFT = 0.25
+# A little fine-tuning moves ln(running_power) by a few hundredths, so smaller gaps tell nothing.
+POWER_DRIFT = 0.1
 
 logger = logging.getLogger(__name__)
 
@@ -185,17 +185,17 @@ def _objective(layer: "ConvertedLayer", tiling: Tiling, state: State, prefix: st
     own: Objective = "weights" if layer.objective == "weights" else "activations"
     nearer: Objective = "weights" if to_whole < to_centred else "activations"
     miss = min(to_whole, to_centred)
-    is_exact, is_far = miss < min(ROUNDING, gap / 10), gap > 2 * POWER_DRIFT and miss < gap / 3
-    if is_exact or is_far:
+    if nearer == own or miss < min(ROUNDING, gap / 10):
         return nearer
-    if nearer != own and mean.any():
+    chosen = nearer if gap > POWER_DRIFT and miss < gap / 5 else own
+    if mean.any():
         logger.warning(
-            "The state dict does not tell whether the layer %r was solved for weights or for "
-            "activations, so it is read as %s. If that is wrong, convert with the other objective "
-            "and load again.",
-            *(prefix[:-1], own),
+            "Fine-tuning has blurred whether the saved layer %r was solved for weights or for "
+            "activations. Its transmit power suggests %s, and it is read as %s. To be sure, set "
+            "the objective in convert to the one that it was saved with.",
+            *(prefix[:-1], nearer, chosen),
         )
-    return own
+    return chosen
 
 
 def _is_tuned(new: State) -> bool:
