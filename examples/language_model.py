@@ -3,7 +3,7 @@
     pip install transformers
     python examples/language_model.py TEXT_FILE [PICTURE]
 
-The docs use Newton's Opticks (1730, public domain), which every Go installation holds as
+A good text is Newton's Opticks (1730, public domain), which comes with Go's sources as
 $(go env GOROOT)/src/testdata/Isaac.Newton-Opticks.txt. The passage before the middle of the text
 calibrates, and the one after it tests. Only the embedding look-up, the norms and the attention
 between tokens stay digital.
