@@ -10,6 +10,7 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 from airfc_lightning.channels.recorded import ArrayChannel
+from airfc_lightning.channels.source import loss_db
 from airfc_lightning.cli.app import run_command
 from airfc_lightning.config.composing import plain
 from airfc_lightning.config.schema import SolveSettings, parse
@@ -18,6 +19,7 @@ from airfc_lightning.errors import require
 from airfc_lightning.files.weights import Weight, find_weight, read_matrix
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.physical.power import energy
+from airfc_lightning.physical.transceivers import REAL_PER_COMPLEX, Transceiver, transceiver_named
 from airfc_lightning.reports.overview import LinkView, draw_overview
 from airfc_lightning.reports.solution_file import ENDINGS, write_solution
 from airfc_lightning.runs.link import build_medium, build_solver
@@ -60,6 +62,7 @@ def _solve(settings: SolveSettings) -> None:
         realisations=settings.realisations,
         covariance=covariance,
         sensitivity=sensitivity,
+        transceiver=settings.link.transceiver,
         progress=True,
     )
     count = len(solution.precoder)
@@ -69,7 +72,14 @@ def _solve(settings: SolveSettings) -> None:
     if mean is not None:
         extras |= {"input_mean": mean.numpy(), "output_offset": (weight @ mean).numpy()}
     _write(output, solution, medium.double().eval(), extras)
-    _print(output, solution, found, medium)
+    _print(
+        output,
+        solution,
+        found,
+        medium,
+        transceiver_named(settings.link.transceiver),
+        _loss(solution, medium, covariance),
+    )
 
 
 def _checked_output(settings: SolveSettings) -> Path:
@@ -134,12 +144,38 @@ def _write(
     draw_overview(output.with_suffix(".png"), title, [], solution.histories, LinkView.of(medium))
 
 
-def _print(output: Path, solution: Solution, found: Weight, medium: SimulatedMedium) -> None:
+@torch.no_grad()
+def _loss(solution: Solution, medium: SimulatedMedium, covariance: Tensor | None) -> dict[str, str]:
+    """The summary's line on the power lost over all realisations, if the channel asks for one."""
+    if not (medium.channel.reports_loss and solution.precoder.any()):
+        return {}
+    powers = torch.zeros(2, dtype=torch.float64)
+    for index, precoder in enumerate(solution.precoder):
+        medium.advance(index, coherence=1)
+        medium.setting.copy_(solution.setting[index])
+        for place, matrix in enumerate((precoder, medium.true_matrix() @ precoder)):
+            weighted = matrix if covariance is None else matrix @ covariance.to(matrix.dtype)
+            powers[place] += (weighted * matrix.conj()).real.sum()
+    return {"power lost": f"{loss_db(*powers.tolist()):.1f} dB, radiated over received"}
+
+
+def _print(
+    output: Path,
+    solution: Solution,
+    found: Weight,
+    medium: SimulatedMedium,
+    kind: Transceiver,
+    loss: dict[str, str],
+) -> None:
     weight, channel = found.matrix, getattr(medium.channel, "description", "")
     errors, weight_energy = solution.sum_error, float(energy(weight))
     relative = errors / (weight_energy or 1.0)
     fewest, most = int(solution.modes.min()), int(solution.modes.max())
     modes = str(fewest) if fewest == most else f"{fewest} to {most}"
+    n_out, n_in = weight.shape
+    is_complex = weight.is_complex() and bool(weight.imag.any())
+    replaced = n_in * n_out * (REAL_PER_COMPLEX if is_complex else 1)
+    left = kind.macs(n_in, n_out, medium.n_tx, medium.n_rx)
     print_summary(
         {
             "weight": found.description,
@@ -152,6 +188,9 @@ def _print(output: Path, solution: Solution, found: Weight, medium: SimulatedMed
             + (f" (worst {relative.max():.2%})" if len(errors) > 1 else ""),
             "usable modes": f"{modes} above the noise; "
             f"W has {int(torch.linalg.matrix_rank(weight))}",
+            "arithmetic": f"{left:,} real multiplications left (transceiver={kind.name}), "
+            f"for {replaced:,} replaced",
+            **loss,
             "settings": pasteable(output),
             "picture": pasteable(output.with_suffix(".png")),
         }

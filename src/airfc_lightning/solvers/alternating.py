@@ -9,6 +9,7 @@ from torch import Tensor
 from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.errors import require
 from airfc_lightning.physical.power import energy
+from airfc_lightning.physical.transceivers import FULL, Transceiver
 from airfc_lightning.solvers.problem import History, Problem
 from airfc_lightning.solvers.solver import Solver
 from airfc_lightning.solvers.transceiver import RANK_TOLERANCE, mmse_combiner
@@ -31,7 +32,8 @@ class AlternatingSolver(Solver):
         super().__post_init__()
         self._require_count("phase_steps", least=1)
 
-    def check(self, channel: Realisation, tunable: bool) -> None:
+    def check(self, channel: Realisation, tunable: bool, transceiver: Transceiver = FULL) -> None:
+        super().check(channel, tunable, transceiver)
         require(
             len(channel.hops) <= 2 or not tunable,
             "Algorithm 1 needs H to be linear in v, and in a cascade it is not. Use solver=joint.",

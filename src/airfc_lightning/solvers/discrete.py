@@ -3,36 +3,75 @@
 import torch
 from torch import Tensor
 
+from airfc_lightning.channels.realisation import Realisation
+from airfc_lightning.solvers.cost import Cost
 from airfc_lightning.solvers.problem import History
-from airfc_lightning.solvers.transceiver import ReducedCost
 
 MAX_SWEEPS = 20
 TRIALS_PER_SWEEP = 256
 
 
-def round_and_search(cost: ReducedCost, reflection: Tensor, history: History) -> Tensor:
+def round_and_search(cost: Cost, reflection: Tensor, history: History) -> Tensor:
     """The discrete setting nearest to ``reflection``, improved one element at a time."""
     problem = cost.problem
     setting = problem.surface.nearest(reflection)
-    if problem.noise_power == 0:
+    if not cost.has_slope:
         return setting
     best = cost.value(problem.matrix(setting))
     history.record(best)
+    sweep = _sweep_by_updates if cost.cheap_trials else _sweep
     for _ in range(MAX_SWEEPS):
         before = best
-        for element, move in _promising_moves(cost, setting):
-            trial = setting.clone()
-            trial[element] += move
-            value = cost.value(problem.matrix(trial))
-            if value < best:
-                setting, best = trial, value
+        setting, best = sweep(cost, setting, best)
         history.record(best)
-        if best == before:
+        if best >= before:
             break
     return setting
 
 
-def _promising_moves(cost: ReducedCost, setting: Tensor) -> list[tuple[int, float]]:
+def _sweep(cost: Cost, setting: Tensor, best: float) -> tuple[Tensor, float]:
+    for element, move in _promising_moves(cost, setting):
+        trial = setting.clone()
+        trial[element] += move
+        value = cost.value(cost.problem.matrix(trial))
+        if value < best:
+            setting, best = trial, value
+    return setting, best
+
+
+def _sweep_by_updates(cost: Cost, setting: Tensor, best: float) -> tuple[Tensor, float]:
+    """One element changes H by a matrix of rank one, so a trial's work does not grow with M."""
+    surface, channel = cost.problem.surface, cost.problem.channel
+    moves, setting = _promising_moves(cost, setting), setting.clone()
+    changes = {move: surface(setting + move) - surface(setting) for move in surface.moves}
+    matrix = channel.matrix(surface(setting))
+    first, moved = 0, set()
+    for stage, hop in enumerate(channel.hops[:-1]):
+        after, before = _around(channel, surface(setting), stage)
+        for element, move in moves:
+            if first <= element < first + len(hop) and element not in moved:
+                path = torch.outer(after[:, element - first], before[element - first])
+                trial = matrix + changes[move][element] * path
+                if (value := cost.trial_value(trial)) < best:
+                    matrix, best = trial, value
+                    setting[element] += move
+                    moved.add(element)
+        first += len(hop)
+    return setting, cost.value(matrix) if moved else best
+
+
+def _around(channel: Realisation, reflection: Tensor, stage: int) -> tuple[Tensor, Tensor]:
+    """The channels from one stage of a cascade to the receiver, and from the transmitter to it."""
+    stages = reflection.split([len(hop) for hop in channel.hops[:-1]])
+    after, before = channel.hops[-1], channel.hops[0]
+    for index in range(stage):
+        before = channel.hops[index + 1] @ (stages[index].unsqueeze(-1) * before)
+    for index in range(len(stages) - 1, stage, -1):
+        after = (after * stages[index]) @ channel.hops[index]
+    return after, before
+
+
+def _promising_moves(cost: Cost, setting: Tensor) -> list[tuple[int, float]]:
     """Single moves ranked by their first-order gain, so large surfaces need not try them all."""
     surface = cost.problem.surface
     reflection = surface(setting)

@@ -12,11 +12,13 @@ from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from airfc_lightning.channels.source import Channel
+from airfc_lightning.choices import TransceiverName
 from airfc_lightning.errors import InputError, require
 from airfc_lightning.physical.media import ParallelMedium, SimulatedMedium
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.physical.noise import checked_noise
 from airfc_lightning.physical.power import checked_power
+from airfc_lightning.physical.transceivers import FULL, Transceiver, transceiver_named
 from airfc_lightning.progress import progress_bar
 from airfc_lightning.solvers.joint import JointSolver
 from airfc_lightning.solvers.objectives import Weighting
@@ -40,6 +42,7 @@ def solve(
     start: Tensor | None = None,
     covariance: Tensor | ArrayLike | None = None,
     sensitivity: Tensor | ArrayLike | None = None,
+    transceiver: TransceiverName = "full",
     progress: bool = False,
 ) -> Solution:
     """The precoder, surface setting and combiner that make a link compute ``weight``.
@@ -56,6 +59,7 @@ def solve(
         start: a warm start: ``Solution.setting``, for each realisation or one for all.
         covariance: R of the centred inputs, for the ``activations`` objective.
         sensitivity: Q, which also weighs the outputs, for the ``task`` objective.
+        transceiver: the form of F1 and F2: ``full``, ``diagonal`` or ``scalar``.
         progress: show a progress bar.
     """
     with torch.inference_mode(False):
@@ -67,6 +71,7 @@ def solve(
         )
         link = ParallelMedium(medium) if isinstance(medium, Channel) else simulated(medium)
         link = link.copy().cpu().double().eval()
+        kind = transceiver_named(transceiver)
         count = (link.channel.recorded or 1) if realisations is None else realisations
         require(
             1 <= count <= (link.channel.recorded or count),
@@ -89,6 +94,7 @@ def solve(
                         solver or JointSolver(),
                         weighting,
                         own_start,
+                        transceiver=kind,
                     )
                 )
                 bar.update()
@@ -109,12 +115,15 @@ def fit(
     weighting: Weighting,
     start: Tensor | None = None,
     counts_modes: bool = True,
+    *,
+    transceiver: Transceiver = FULL,
 ) -> Solution:
     """Solve for tiles ``[tiles, n_out, n_in]`` on the present realisation, and set the surface.
 
     Args:
         counts_modes: if not, ``modes`` is empty, which saves an SVD for each tile.
     """
+    transceiver.check(weight.shape[-1], weight.shape[-2], medium.n_tx, medium.n_rx)
     # The joint solver needs autograd, which Lightning's inference mode turns off. SciPy's BLAS
     # threads would only fight PyTorch's on matrices this small.
     with (
@@ -143,9 +152,11 @@ def fit(
             power=power,
             noise_power=noise_power,
             warm_start=None if start is None else starts[0],
+            transceiver=transceiver,
+            weighting=weighting,
         )
         solution = solver(problem) if counts_modes else solver(problem, counts_modes=False)
-        precoder, combiner = weighting.restore(solution.precoder, solution.combiner)
+        precoder, combiner = _for_hardware(problem, solution.precoder, solution.combiner)
     with torch.no_grad():
         medium.setting.copy_(solution.setting[0])
         matrix = _widen(medium.true_matrix())
@@ -167,6 +178,8 @@ def fit_transceivers(
     noise_power: float,
     solver: Solver,
     weighting: Weighting,
+    *,
+    transceiver: Transceiver = FULL,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """As ``fit``, with the surface as it is: precoders, combiners, weight and noise errors."""
     weight = _widen(weight)
@@ -179,11 +192,25 @@ def fit_transceivers(
         tunable=False,
         power=power,
         noise_power=noise_power,
+        transceiver=transceiver,
+        weighting=weighting,
     )
+    transceiver.check(weight.shape[-1], weight.shape[-2], medium.n_tx, medium.n_rx)
+    solver.check(problem.channel, False, transceiver)
     with _thread_pools().limit(limits=1, user_api="blas"):
-        precoder, combiner = weighting.restore(*solver.search(problem, setting, History())[:2])
+        precoder, combiner = _for_hardware(problem, *solver.search(problem, setting, History())[:2])
     errors = errors_of(precoder, combiner, _widen(medium.true_matrix()), weight, noise_power)
     return precoder, combiner, *errors
+
+
+def _for_hardware(problem: Problem, precoder: Tensor, combiner: Tensor) -> tuple[Tensor, Tensor]:
+    """Undo the weighting, and the rounding by which that leaves the transceiver's form."""
+    kind = problem.transceiver
+    precoder, combiner = (
+        kind.matrix(kind.entries(end), *end.shape[-2:])
+        for end in problem.weighting.restore(precoder, combiner)
+    )
+    return precoder, combiner
 
 
 def simulated(medium: Medium) -> SimulatedMedium:

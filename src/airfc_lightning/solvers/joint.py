@@ -1,21 +1,19 @@
-"""Our solver: the transceiver in closed form, and L-BFGS over the surface."""
+"""Our solver: the best transceiver for each H, and L-BFGS over the surface."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
-import numpy as np
-import torch
 from torch import Tensor
 
+from airfc_lightning.channels.realisation import Realisation
+from airfc_lightning.physical.transceivers import FULL, Transceiver
+from airfc_lightning.solvers.cost import Cost
+from airfc_lightning.solvers.descent import descend
+from airfc_lightning.solvers.kinds import cost_class
 from airfc_lightning.solvers.problem import History, Problem
 from airfc_lightning.solvers.solver import Solver
-from airfc_lightning.solvers.transceiver import ReducedCost
 
-MEMORY = 30
-WARM_UP_ITERATIONS = 20
-WARM_UP_GAIN = 30.0
 SHORTEST_WINDOW = 10
 
 
@@ -30,26 +28,28 @@ class JointSolver(Solver):
 
     tolerance: float = 2e-4
 
+    def check(self, channel: Realisation, tunable: bool, transceiver: Transceiver = FULL) -> None:
+        # A subclass with its own search may know only full matrices.
+        if type(self).search is not JointSolver.search:
+            super().check(channel, tunable, transceiver)
+
     def search(
         self, problem: Problem, setting: Tensor, history: History
     ) -> tuple[Tensor, Tensor, Tensor]:
-        cost = ReducedCost(problem)
-        # Without noise f depends only on the rank of H, so there is no slope to follow.
-        has_slope = problem.noise_power > 0 and bool(problem.weight.any())
+        cost = cost_class(problem)(problem)
+        has_slope = cost.has_slope and bool(problem.weight.any())
         if problem.tunable and has_slope and self.max_iterations > 0:
             setting = self._best_setting(cost, setting, history)
         return *cost.transceiver(problem.matrix(setting)), setting
 
-    def _best_setting(self, cost: ReducedCost, start: Tensor, history: History) -> Tensor:
-        problem = cost.problem
-        first_cost, powered_share = cost.value_and_powered_share(problem.matrix(start))
+    def _best_setting(self, cost: Cost, first: Tensor, history: History) -> Tensor:
+        first_cost = cost.value(cost.problem.matrix(first))
         history.record(first_cost)
-        first = start
-        # A mode without power adds nothing to the gradient, so the search cannot see what it
-        # might be worth. Where most are in that state, begin as if there were more power.
-        if powered_share < 0.5 and start is not problem.warm_start:
-            boosted = ReducedCost(replace(problem, power=problem.power * WARM_UP_GAIN))
-            start = _descend(boosted, start, min(WARM_UP_ITERATIONS, self.max_iterations // 2))
+        history.stop = "converged"
+        if first_cost <= cost.floor:
+            return first
+        start, spent = self._warm_up(cost, first, lambda: history.record(first_cost))
+        iterations = self.max_iterations - spent
         costs: list[float] = []
 
         def has_converged(value: float) -> bool:
@@ -57,46 +57,44 @@ class JointSolver(Solver):
             history.record(min(value, first_cost))
             window = max(SHORTEST_WINDOW, len(costs) // 3)
             decrease = costs[-1 - window] - value if len(costs) > window else math.inf
-            return decrease <= self.tolerance * window * value
+            return value <= cost.floor or decrease <= self.tolerance * window * value
 
-        found = _descend(cost, start, self.max_iterations, has_converged)
-        history.stop = "max_iterations" if len(costs) >= self.max_iterations else "converged"
-        return found if costs and costs[-1] <= first_cost else first
+        found = _descend(cost, start, iterations, has_converged)
+        if len(costs) >= iterations:
+            history.stop = "max_iterations"
+        # A warm-up may leave nothing to descend.
+        last_cost = costs[-1] if costs else cost.value(cost.problem.matrix(found))
+        return found if last_cost < first_cost or (costs and last_cost == first_cost) else first
+
+    def _warm_up(self, cost: Cost, start: Tensor, record: Callable[[], None]) -> tuple[Tensor, int]:
+        """A better start, and the iterations that count against the limit: at most half."""
+        if start is cost.problem.warm_start:
+            return start, 0
+        stages = cost.warm_ups(cost.problem.matrix(start))
+        wanted, spent = sum(length for _, length in stages), 0
+        allowed = min(wanted, self.max_iterations // 2)
+        for easier, length in stages:
+
+            def is_exact(value: float, floor: float = easier.floor) -> bool:
+                nonlocal spent
+                if cost.counts_warm_up:
+                    spent += 1
+                    record()
+                return value <= floor
+
+            # SciPy takes one step even if it is allowed none.
+            if (iterations := length * allowed // wanted) or not cost.counts_warm_up:
+                start = _descend(easier, start, iterations, is_exact)
+        return start, spent
 
 
 def _descend(
-    cost: ReducedCost,
-    start: Tensor,
-    iterations: int,
-    has_converged: Callable[[float], bool] = lambda value: False,
+    cost: Cost, start: Tensor, iterations: int, has_converged: Callable[[float], bool]
 ) -> Tensor:
-    from scipy.optimize import Bounds, minimize
+    surface = cost.problem.surface
 
-    problem = cost.problem
-    # SciPy's first step has unit length; in these units it turns each element by half a radian.
-    unit = 0.5 * math.sqrt(len(start))
+    def value_and_gradient(setting: Tensor) -> tuple[float, Tensor]:
+        value, in_reflection = cost.value_and_gradient(surface(setting))
+        return value, surface.pull_back(in_reflection, setting)
 
-    def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
-        setting = torch.from_numpy(unit * point.reshape(start.shape))
-        value, in_reflection = cost.value_and_gradient(problem.surface(setting))
-        gradient = problem.surface.pull_back(in_reflection, setting)
-        return math.log(value), gradient.numpy().ravel() * (unit / value)
-
-    def watch(intermediate_result: Any) -> None:
-        if has_converged(math.exp(intermediate_result.fun)):
-            raise StopIteration
-
-    low, high = (
-        problem.surface.limit(torch.full_like(start, bound)).numpy().ravel() / unit
-        for bound in (-math.inf, math.inf)
-    )
-    result = minimize(
-        objective,
-        start.numpy().ravel() / unit,
-        jac=True,
-        method="L-BFGS-B",
-        bounds=Bounds(low, high) if np.isfinite([low, high]).any() else None,
-        callback=watch,
-        options={"maxiter": iterations, "maxcor": MEMORY, "ftol": 0, "gtol": 0, "maxfun": 10**9},
-    )
-    return problem.surface.limit(torch.from_numpy(unit * result.x.reshape(start.shape)))
+    return descend(value_and_gradient, start, surface.limit, iterations, has_converged)

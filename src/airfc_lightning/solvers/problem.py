@@ -8,6 +8,8 @@ from torch import Tensor
 
 from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.physical.surfaces import Surface
+from airfc_lightning.physical.transceivers import FULL, Transceiver
+from airfc_lightning.solvers.objectives import Weighting
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,9 @@ class Problem:
         power: P, linear.
         noise_power: σ², linear; may be 0.
         warm_start: the one of ``starts`` that is already good, if any.
+        transceiver: the form of the hardware's precoder and combiner.
+        weighting: what made ``weight`` the target Q^½ W R^½. A solver's F1 and F2 are the
+            hardware's times R^½ and Q^½, which matters only if their form is not free.
     """
 
     weight: Tensor
@@ -32,6 +37,8 @@ class Problem:
     power: float
     noise_power: float
     warm_start: Tensor | None = None
+    transceiver: Transceiver = FULL
+    weighting: Weighting = field(default_factory=Weighting)
 
     def matrix(self, setting: Tensor) -> Tensor:
         """H for a setting; differentiable."""

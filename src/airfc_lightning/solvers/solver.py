@@ -1,6 +1,8 @@
 """What all solvers share: restarts, rounding to discrete phases, and scoring."""
 
+import inspect
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -8,9 +10,11 @@ from torch import Tensor
 
 from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.errors import require
+from airfc_lightning.physical.transceivers import FULL, Transceiver, transceiver_named
 from airfc_lightning.solvers.discrete import round_and_search
+from airfc_lightning.solvers.kinds import cost_class
 from airfc_lightning.solvers.problem import History, Problem, Solution
-from airfc_lightning.solvers.transceiver import RANK_TOLERANCE, ReducedCost
+from airfc_lightning.solvers.transceiver import RANK_TOLERANCE
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +31,11 @@ class Solver(ABC):
     max_iterations: int = 5000
     restarts: int = 1
 
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        if "transceiver" not in inspect.signature(cls.check).parameters:
+            cls.check = _for_full_only(cls.check)  # type: ignore[method-assign]
+
     def __post_init__(self) -> None:
         require(0 <= self.tolerance < 1, f"tolerance={self.tolerance} must be from 0 to below 1.")
         self._require_count("max_iterations", least=0)
@@ -39,8 +48,13 @@ class Solver(ABC):
             f"{name}={count} must be a whole number of at least {least}.",
         )
 
-    def check(self, channel: Realisation, tunable: bool) -> None:  # noqa: B027
-        """Refuse a kind of channel that this method cannot solve."""
+    def check(self, channel: Realisation, tunable: bool, transceiver: Transceiver = FULL) -> None:
+        """Refuse what this method cannot solve: by default, any transceiver but the full one."""
+        require(
+            transceiver.mixes,
+            f"{type(self).__name__} finds only full precoders and combiners, so it cannot serve "
+            f"transceiver={transceiver.name}. Use solver=joint.",
+        )
 
     @abstractmethod
     def search(
@@ -54,17 +68,30 @@ class Solver(ABC):
         Args:
             counts_modes: if not, ``modes`` is empty, which saves an SVD for each tile.
         """
-        self.check(problem.channel, problem.tunable)
+        self.check(problem.channel, problem.tunable, problem.transceiver)
         solutions = [self._solve_from(problem, start, counts_modes) for start in problem.starts]
-        return min(solutions, key=lambda solution: float(solution.sum_error.sum()))
+        return min(solutions, key=_total_error)
 
     def _solve_from(self, problem: Problem, start: Tensor, counts_modes: bool) -> Solution:
         history = History()
+        simpler = cost_class(problem).contains
+        if simpler is None or not problem.tunable or start is problem.warm_start:
+            return self._search_and_round(problem, start, history, counts_modes)
+        inner = replace(problem, transceiver=transceiver_named(simpler))
+        start = self._search_and_round(inner, start, history, False).setting[0]
+        found = self._search_and_round(problem, start, history, counts_modes)
+        # Rounding to discrete phases may lose more than the second search gained.
+        kept = self._search_and_round(replace(problem, tunable=False), start, history, counts_modes)
+        return min(found, kept, key=_total_error)
+
+    def _search_and_round(
+        self, problem: Problem, start: Tensor, history: History, counts_modes: bool
+    ) -> Solution:
         rounds = problem.tunable and bool(problem.surface.moves)
         smooth = replace(problem, surface=problem.surface.continuous()) if rounds else problem
         precoder, combiner, setting = self.search(smooth, start, history)
         if rounds:
-            cost = ReducedCost(problem)
+            cost = cost_class(problem)(problem)
             setting = round_and_search(cost, smooth.surface(setting), history)
             precoder, combiner = cost.transceiver(problem.matrix(setting))
         matrix, tiles = problem.matrix(setting), len(problem.weight)
@@ -75,6 +102,22 @@ class Solver(ABC):
         reflection = problem.surface(setting).expand(tiles, -1)
         setting = setting.expand(tiles, *setting.shape)
         return Solution(precoder, combiner, reflection, setting, *errors, (history,))
+
+
+def _for_full_only(check: Callable[..., None]) -> Callable[..., None]:
+    """Adapt a subclass's ``check(channel, tunable)``, which knows nothing of transceivers."""
+
+    def adapted(
+        self: Solver, channel: Realisation, tunable: bool, transceiver: Transceiver = FULL
+    ) -> None:
+        Solver.check(self, channel, tunable, transceiver)
+        check(self, channel, tunable)
+
+    return adapted
+
+
+def _total_error(solution: Solution) -> float:
+    return float(solution.sum_error.sum())
 
 
 def errors_of(

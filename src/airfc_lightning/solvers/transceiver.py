@@ -1,9 +1,12 @@
 """The best precoder and combiner for a given channel matrix, in closed form."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from airfc_lightning.solvers.cost import Cost
 from airfc_lightning.solvers.problem import Problem
 
 # Modes this far below the strongest, in power, are rounding errors of a float32 channel.
@@ -12,6 +15,8 @@ RANK_TOLERANCE = 1e-14
 _TINY = 1e-150
 # From this many tiles on, decomposing them is a large part of a solve.
 MANY_TILES = 8
+WARM_UP_ITERATIONS = 20
+WARM_UP_GAIN = 30.0
 
 
 def allocate_power(singular_values: np.ndarray, gains: np.ndarray) -> np.ndarray:
@@ -50,13 +55,28 @@ def mmse_combiner(effective: Tensor, weight: Tensor, noise_power: float) -> Tens
     return (weight @ right.mH * inverse.unsqueeze(-2)) @ left.mH
 
 
-class ReducedCost:
-    """f(H): the problem's objective at the best precoder and combiner for H."""
+class ReducedCost(Cost):
+    """f(H): the problem's objective at the best precoder and combiner for H, of any form."""
+
+    counts_warm_up = False
 
     def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+        super().__init__(problem)
         self._left, values, self._right = _decompose(problem.weight)
         self._values = values.numpy()
+
+    @property
+    def has_slope(self) -> bool:
+        """Without noise f depends only on the rank of H."""
+        return self.problem.noise_power > 0
+
+    def warm_ups(self, matrix: Tensor) -> list[tuple[Cost, int]]:
+        # A mode without power adds nothing to the gradient, so the search cannot see what it
+        # might be worth. Where most are in that state, begin as if there were more power.
+        if self.value_and_powered_share(matrix)[1] >= 0.5:
+            return []
+        boosted = replace(self.problem, power=self.problem.power * WARM_UP_GAIN)
+        return [(ReducedCost(boosted), WARM_UP_ITERATIONS)]
 
     def value(self, matrix: Tensor) -> float:
         """f. The problem must have noise."""
