@@ -10,6 +10,7 @@ link:
   noise_db: 0
   N_tx: null
   N_rx: null
+  transceiver: full
 
 # Each is off at the strength given here.
 impairments:

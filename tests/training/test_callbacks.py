@@ -25,6 +25,8 @@ from airfc_lightning.training.link_monitor import LinkMeter, LinkMonitor, Readin
 
 INPUTS = torch.randn(5, 4, 3, dtype=torch.complex64, generator=stream(0, "inputs"))
 
+LEVELS = ("link/radiated_power", "link/snr_db")
+
 
 class Endless:
     """A loader without a length."""
@@ -108,9 +110,12 @@ def drawn(phase, *indices):
     return channels
 
 
+def levels(monitor):
+    return {name: monitor.metrics()[name] for name in LEVELS if name in monitor.metrics()}
+
+
 def logged(trainer, pattern="{}"):
-    names = ("link/radiated_power", "link/snr_db")
-    return {name: float(trainer.callback_metrics[pattern.format(name)]) for name in names}
+    return {name: float(trainer.callback_metrics[pattern.format(name)]) for name in LEVELS}
 
 
 def hooks_on(module):
@@ -187,8 +192,8 @@ def test_the_monitor_measures_on_the_true_channel(impairments):
     trainer.fit(module, Loader(), Loader())
     last = slice(-5, None)
     assert logged(trainer, "train/{}") == pytest.approx(module.expected("train", last), rel=1e-5)
-    assert monitor.metrics() == pytest.approx(module.expected("eval", last), rel=1e-5)
-    assert logged(trainer) == pytest.approx(monitor.metrics())
+    assert levels(monitor) == pytest.approx(module.expected("eval", last), rel=1e-5)
+    assert logged(trainer) == pytest.approx(levels(monitor))
     assert hooks_on(module) == 0
 
 
@@ -200,7 +205,7 @@ def test_each_loader_is_logged_apart_and_metrics_pool_them():
         assert logged(trainer, f"{{}}/dataloader_idx_{loader}") == pytest.approx(
             module.expected("eval", batches), rel=1e-5
         )
-    assert monitor.metrics() == pytest.approx(module.expected("eval"), rel=1e-5)
+    assert levels(monitor) == pytest.approx(module.expected("eval"), rel=1e-5)
 
 
 def test_predictions_report_to_the_loggers(tmp_path):
@@ -223,7 +228,7 @@ def test_a_black_box_is_not_called_for_the_monitor(distributed):
     assert ("train/link/snr_db" in trainer.callback_metrics) == distributed
     # P = 10 is shared by 4 channel uses, and arrives 4 times as strong on 3 antennas.
     trainer.test(Sender(Doubler(3, 3), budget="per_batch"), Loader(), verbose=False)
-    assert monitor.metrics() == pytest.approx(
+    assert levels(monitor) == pytest.approx(
         {"link/radiated_power": 2.5, "link/snr_db": 10 * math.log10(2.5 * 4 / 3) + 3}, rel=1e-5
     )
 
@@ -231,7 +236,7 @@ def test_a_black_box_is_not_called_for_the_monitor(distributed):
 def test_a_noiseless_link_has_no_snr():
     monitor = LinkMonitor()
     trainer_with(monitor).test(Sender(noise_db=-math.inf), Loader(), verbose=False)
-    assert list(monitor.metrics()) == ["link/radiated_power"]
+    assert list(levels(monitor)) == ["link/radiated_power"]
 
 
 def test_an_exception_leaves_no_hook_and_trainings_channel():

@@ -38,7 +38,7 @@ def jobs_for(name, common, varied=VARIED):
 @pytest.mark.parametrize(
     "common",
     [
-        "ris=unit optimizer.surface_lr=0.05",
+        "ris=unit optimizer.surface_lr=0.05 link.transceiver=diagonal",
         "ris=relaxed link.budget=per_sample channel.coherence=5",
         "ris=fixed impairments.estimation.error_db=-10 impairments.ageing.doppler_hz=9",
         "mode=distributed link.whiten=true impairments.mismatch.std_deg=9",

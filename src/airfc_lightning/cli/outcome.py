@@ -22,8 +22,14 @@ _LINK_LINES = {
         "emulation/relative_error",
         "{emulation/relative_error:.2%} of ‖W‖² = {teacher/weight_energy:.4g}",
     ),
+    "power lost": ("link/loss_db", "{link/loss_db:.1f} dB, radiated over received"),
+    "arithmetic": (
+        "cost/digital_macs",
+        "{cost/digital_macs:,.0f} real multiplications a sample in the transceivers, in place of "
+        "{cost/replaced_macs:,.0f}",
+    ),
 }
-_OUR_METRICS = ("data", "link/", "emulation/", "teacher/weight_energy")
+_OUR_METRICS = ("data", "link/", "cost/", "emulation/", "teacher/weight_energy")
 
 
 def print_outcome(settings: RunSettings, outcome: Outcome, folder: Path) -> None:

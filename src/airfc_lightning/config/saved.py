@@ -29,7 +29,13 @@ _FREE_ON_RESUME = (
     "optimizer.decay_epochs",
 )
 _FIXED_IN_EMULATION = ("mode", "network.", "module.")
-_FIXED_BY_TRAINING = (*_FIXED_IN_EMULATION, "link.budget", "link.whiten", "link.N_")
+_FIXED_BY_TRAINING = (
+    *_FIXED_IN_EMULATION,
+    "link.budget",
+    "link.whiten",
+    "link.transceiver",
+    "link.N_",
+)
 
 
 def settings_of(config: DictConfig, hydra: Any, trusted: Collection[str] = ()) -> RunSettings:

@@ -19,7 +19,7 @@ from pydantic import (
     model_validator,
 )
 
-from airfc_lightning.choices import Budget, Objective
+from airfc_lightning.choices import Budget, Objective, TransceiverName
 from airfc_lightning.errors import InputError, require
 from airfc_lightning.units import MAX_ANTENNAS, MAX_ELEMENTS, MAX_NOISE_DB, MAX_POWER_DB
 
@@ -137,6 +137,7 @@ class LinkSection(Section):
     noise_db: Annotated[float, AfterValidator(_noise_level)] | None
     N_tx: Antennas | None
     N_rx: Antennas | None
+    transceiver: TransceiverName = "full"
 
 
 class TrainedLinkSection(LinkSection):

@@ -12,7 +12,7 @@ import torch
 from torch import nn
 
 from airfc_lightning.channels.source import Channel
-from airfc_lightning.choices import Objective
+from airfc_lightning.choices import Objective, TransceiverName
 from airfc_lightning.errors import InputError, require
 from airfc_lightning.models.attention import SplitAttention
 from airfc_lightning.models.calibration import Batches, Loss, calibrate, each_batch
@@ -35,6 +35,7 @@ from airfc_lightning.models.stand_in import StandIn
 from airfc_lightning.models.trial import ReachedInto, require_runs, unused_layers
 from airfc_lightning.physical.media import ParallelMedium
 from airfc_lightning.physical.medium import Medium
+from airfc_lightning.physical.transceivers import transceiver_named
 from airfc_lightning.progress import progress_bar
 from airfc_lightning.seeding import derive_seed
 from airfc_lightning.solvers.fit import simulated
@@ -57,11 +58,12 @@ def convert(
     objective: Objective = "activations",
     solver: Solver | None = None,
     tile: tuple[int, int] | None = None,
-    share_surface: bool = True,
+    share_surface: bool | None = None,
     seed: int = 0,
     loss: Loss | None = None,
     fold: bool = True,
     progress: bool | None = None,
+    transceiver: TransceiverName = "full",
 ) -> nn.Module:
     """A copy of ``model`` whose chosen layers run over the air, with the noise on.
 
@@ -82,12 +84,14 @@ def convert(
         objective: ``weights``, ``activations``, or ``task`` for a model that returns logits.
         solver: ``JointSolver()`` by default.
         tile: the most outputs and complex inputs in a channel use; ``(n_rx, n_tx)`` by default.
-        share_surface: whether all tiles of a layer use one surface setting.
+        share_surface: whether all tiles of a layer use one surface setting; by default only
+            with the full transceiver.
         seed: fixes the noise.
         loss: for ``task``, maps ``(outputs, batch)`` to a loss or to the outputs that matter.
         fold: compute each layer as one weight plus noise, which is the same in distribution as
             sending symbol by symbol, and faster.
         progress: whether to show a bar; by default in a terminal, or if there are many tiles.
+        transceiver: ``full``, ``diagonal`` or ``scalar``: the form of each tile's F1 and F2.
     """
     require(
         objective in get_args(Objective),
@@ -97,6 +101,7 @@ def convert(
     require(
         tile is None or (len(tile) == 2 and min(tile) >= 1), f"tile={tile} needs two sizes ≥ 1."
     )
+    kind = transceiver_named(transceiver)
     selection, plans = select_layers(model, layers, exclude), {}
     given: dict[str, Any] = {"medium": medium, "power_db": power_db, "noise_db": noise_db}
     for name in selection.names:
@@ -113,7 +118,8 @@ def convert(
             solver=solver or JointSolver(),
             objective=objective,
             tile=tile,
-            share_surface=share_surface,
+            share_surface=kind.mixes if share_surface is None else share_surface,
+            transceiver=kind,
             seed=seed,
             fold=fold,
             **values,
@@ -247,7 +253,7 @@ def _copy(model: nn.Module, replaced: Collection[str]) -> nn.Module:
 
 def _stand_in(name: str, layer: nn.Module, plan: LinkPlan) -> StandIn:
     try:
-        plan.solver.check(plan.medium.estimate, plan.medium.tunable)
+        plan.solver.check(plan.medium.estimate, plan.medium.tunable, plan.transceiver)
         return StandIn(name, layer, replace(plan, seed=derive_seed(plan.seed, name)))
     except InputError as error:
         raise InputError(f"Layer {name!r}: {error}" if name else str(error)) from error

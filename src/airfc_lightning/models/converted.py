@@ -9,7 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from airfc_lightning.channels.realisation import Realisation
-from airfc_lightning.choices import Budget, Objective
+from airfc_lightning.choices import Budget, Objective, TransceiverName
+from airfc_lightning.layers.hermitian import second_moments
 from airfc_lightning.layers.precision import as_complex
 from airfc_lightning.models.folding import Fold, FoldCache, noise_colour
 from airfc_lightning.models.migration import adopt_layout, migrate_state, rebuild_pickled
@@ -21,6 +22,7 @@ from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.physical.noise import Noise
 from airfc_lightning.physical.power import PowerNormalisation
 from airfc_lightning.physical.replay import replayable
+from airfc_lightning.physical.transceivers import FULL, Transceiver, transceiver_named
 from airfc_lightning.seeding import derive_seed
 from airfc_lightning.solvers.solver import Solver
 from airfc_lightning.units import from_db
@@ -43,6 +45,7 @@ class LinkPlan:
     budget: Budget | None = "per_sample"
     seed: int = 0
     fold: bool = True
+    transceiver: Transceiver = FULL
 
 
 class ConvertedLayer(Link):
@@ -78,6 +81,7 @@ class ConvertedLayer(Link):
         super().__init__()
         self.view, self.solver, self.objective = view, plan.solver, plan.objective
         self.shares_surface, self.folds = plan.share_surface, plan.fold
+        self.transceiver = plan.transceiver
         self.limits = plan.tile or (plan.medium.n_rx, plan.medium.n_tx)
         self.bias = None if bias is None else nn.Parameter(real_pairs(bias))
         self.register_buffer("digital_weight", real_pairs(weight))
@@ -107,6 +111,7 @@ class ConvertedLayer(Link):
     def connect(self, medium: SimulatedMedium) -> None:
         """Take a copy of ``medium``, with empty precoders and combiners for its antennas."""
         tiles, n_out, n_in = self.tiling.count, self.tiling.outputs.block, self.tiling.inputs.block
+        self.transceiver.check(n_in, n_out, medium.n_tx, medium.n_rx)
         self.medium = medium.copy().train(self.training)
         if not self.shares_surface:
             each = self.medium.setting.detach().expand(tiles, *self.medium.setting.shape)
@@ -141,8 +146,8 @@ class ConvertedLayer(Link):
     def send(self, symbols: Tensor, noiseless: bool = False) -> Tensor:
         """The reference: each symbol crosses the medium. It gives rows ``[..., n_out]``."""
         tiling, (_, columns) = self.tiling, self.tiling.blocks()
-        centred = _by_block(symbols - self.centre)
-        precoded = centred[columns] @ torch.view_as_complex(self.precoders).mT
+        centred = by_block(symbols - self.centre)
+        precoded = centred[columns] @ self.precoder_tiles().mT
         gain = self._transmit_gain(centred)[:, None, None]
         carry = self.medium.predict if self.training else self.medium
         arrived = carry(precoded * gain).to(precoded.dtype)
@@ -156,7 +161,7 @@ class ConvertedLayer(Link):
     def fold(self, gain: Tensor | None = None) -> Fold:
         """The tiles as one weight and one noise, at the steady or the given transmit gains."""
         tiling, columns = self.tiling, self.tiling.inputs.count
-        gain = self._steady_gain() if gain is None else gain
+        gain = self.steady_gain() if gain is None else gain
         channel = self.medium.matrix() if self.training else self.medium.true_matrix()
         digital, parts = self.digital_tiles(), []
         for chunk in self.chunks():
@@ -194,15 +199,19 @@ class ConvertedLayer(Link):
     def effective_tiles(self, channel: Tensor, chunk: slice = slice(None)) -> Tensor:
         """F2 H F1 of each tile, for one H or for one a tile."""
         channel = channel[chunk] if channel.ndim == 3 else channel
-        return self._combiners(chunk) @ (channel @ torch.view_as_complex(self.precoders[chunk]))
+        return self._combiners(chunk) @ (channel @ self.precoder_tiles(chunk))
+
+    def precoder_tiles(self, chunk: slice = slice(None)) -> Tensor:
+        """F1 of each tile before its transmit gain, complex ``[tiles, n_tx, inputs]``."""
+        return self.transceiver.project(torch.view_as_complex(self.precoders[chunk]))
 
     def precoder_matrices(self) -> Tensor:
         """F1 of each tile as it radiates in evaluation, complex ``[tiles, n_tx, inputs]``."""
-        return torch.view_as_complex(self.precoders) * self._steady_gain()[:, None, None]
+        return self.precoder_tiles() * self.steady_gain()[:, None, None]
 
     def combiner_matrices(self) -> Tensor:
         """F2 of each tile to go with those, complex ``[tiles, outputs, n_rx]``."""
-        return self._combiners(slice(None)) / self._steady_gain()[:, None, None]
+        return self._combiners(slice(None)) / self.steady_gain()[:, None, None]
 
     def follow_levels(self, power_change_db: float, channel_change_db: float) -> None:
         self.receive_gain.mul_(from_db(-channel_change_db) ** 0.5)
@@ -225,15 +234,17 @@ class ConvertedLayer(Link):
 
     def get_extra_state(self) -> Tensor:
         objective = get_args(Objective).index(self.objective)
-        return torch.tensor([objective, self.solved_checksum, self.tiling.bands])
+        transceiver = get_args(TransceiverName).index(self.transceiver.name)
+        return torch.tensor([objective, self.solved_checksum, self.tiling.bands, transceiver])
 
     def set_extra_state(self, state: Tensor) -> None:
-        objective, self.solved_checksum, _ = state.tolist()
+        objective, self.solved_checksum, _, transceiver = state.tolist()
+        self.transceiver = transceiver_named(get_args(TransceiverName)[transceiver])
         self.objective = get_args(Objective)[objective]
 
     def _folded(self, inputs: Tensor) -> Tensor:
         if self.training:
-            fold = self.fold(self._transmit_gain(_by_block(self.symbols(inputs) - self.centre)))
+            fold = self.fold(self._transmit_gain(by_block(self.symbols(inputs) - self.centre)))
         elif inputs.is_meta or (
             torch.is_grad_enabled() and any(own.requires_grad for own in self.parameters())
         ):
@@ -246,21 +257,23 @@ class ConvertedLayer(Link):
     def _transmit_gain(self, centred: Tensor) -> Tensor:
         """Each tile's gain for a batch ``[input blocks, uses, inputs]``."""
         if not (self.training and self.power.budget):
-            return self._steady_gain()
+            return self.steady_gain()
+        moments = second_moments(centred) / centred.shape[1]
         # In units of the batch's size, so that the gradient stays in float32's range.
-        size = torch.linalg.vector_norm(torch.view_as_real(centred.detach()), torch.inf)
-        scaled = centred / (size + (size == 0))
-        moments = (scaled.mT @ scaled.conj() / centred.shape[1])[self.tiling.blocks()[1]]
-        precoders = torch.view_as_complex(self.precoders)
+        size = moments.detach().abs().amax()
+        moments = (moments / (size + (size == 0)))[self.tiling.blocks()[1]]
+        precoders = self.precoder_tiles()
         powers = ((precoders @ moments) * precoders.conj()).real.sum((1, 2))
         amplitudes = torch.where(powers > 0, powers, 1.0).sqrt() * (powers > 0)
-        return self.power.follow(amplitudes.double() * size)
+        return self.power.follow(amplitudes.double() * size.sqrt())
 
-    def _steady_gain(self) -> Tensor:
+    def steady_gain(self) -> Tensor:
+        """Each tile's transmit gain in evaluation."""
         return self.power.steady_gain() * torch.ones_like(self.receive_gain)
 
     def _combiners(self, chunk: slice) -> Tensor:
-        return torch.view_as_complex(self.combiners[chunk]) * self.receive_gain[chunk, None, None]
+        combiners = self.transceiver.project(torch.view_as_complex(self.combiners[chunk]))
+        return combiners * self.receive_gain[chunk, None, None]
 
     def times_centre(self, tiles: Tensor, chunk: slice = slice(None)) -> Tensor:
         """Σ tile · μ for each padded output."""
@@ -286,5 +299,6 @@ def _note_channel(layer: ConvertedLayer, *_: Any) -> None:
     layer.solved_on = layer.medium.estimate.map(Tensor.clone)
 
 
-def _by_block(symbols: Tensor) -> Tensor:
+def by_block(symbols: Tensor) -> Tensor:
+    """``[..., blocks, inputs]`` to ``[blocks, uses, inputs]``."""
     return symbols.reshape(-1, *symbols.shape[-2:]).transpose(0, 1)

@@ -47,7 +47,7 @@ def _settings(layer: ConvertedLayer) -> dict[str, Tensor]:
     (rows, columns), (n_out, width) = tiling.blocks(), tiling.shape
     # Features numbered from 1 go through the tiling, whose padding is 0.
     numbers = torch.arange(1, tiling.groups * width + 1, dtype=torch.float64)
-    inputs = tiling.cut_inputs(numbers if tiling.is_real else numbers.cdouble())
+    inputs = tiling.cut_inputs(numbers if tiling.is_real else numbers.to(torch.complex128))
     outputs = tiling.cut_outputs(torch.arange(1, n_out + 1))
     reflection = medium.reflection()
     each_tile = {

@@ -38,12 +38,16 @@ class LayerReport:
         snr_db: the power of the noiseless output over that of the output noise.
         channel_uses: for one sample.
         energy: radiated for one sample, in power times channel uses.
+        digital_macs: the real multiplications that the precoders and combiners do for one sample.
+        replaced_macs: those that the digital layer did.
     """
 
     relative_error: float
     snr_db: float
     channel_uses: float
     energy: float
+    digital_macs: float
+    replaced_macs: float
 
 
 class LinkReport(dict[str, LayerReport]):
@@ -59,9 +63,11 @@ class LinkReport(dict[str, LayerReport]):
     def __str__(self) -> str:
         width = max(len("layer"), *map(len, self))
         lines = [f"{'layer':<{width}}  relative error  SNR (dB)  uses/sample  energy/sample"]
+        lines[0] += "  digital MACs  replaced MACs"
         lines += [
             f"{name:<{width}}  {row.relative_error:14.3g}  {row.snr_db:8.1f}  "
-            f"{row.channel_uses:11g}  {row.energy:13.4g}"
+            f"{row.channel_uses:11g}  {row.energy:13.4g}  {row.digital_macs:12.4g}  "
+            f"{row.replaced_macs:13.4g}"
             for name, row in self.items()
         ]
         return "\n".join([*lines, f"coverage: {self.coverage:.2%} of the weight multiplications"])
@@ -95,6 +101,8 @@ def link_report(model: nn.Module, batches: Batches) -> LinkReport:
                 snr_db=to_db(_ratio(total["signal"], total["noise"])),
                 channel_uses=total["uses"] / samples,
                 energy=total["energy"] / samples,
+                digital_macs=total["digital_macs"] / samples,
+                replaced_macs=total["replaced_macs"] / samples,
             ),
         )
         for name, total in totals.items()
@@ -128,6 +136,8 @@ def _measure(
             "noise": _energy(fold.colour) * len(rows),
             "uses": sent.uses,
             "energy": sent.radiated,
+            "digital_macs": sent.digital_macs,
+            "replaced_macs": sent.replaced_macs,
         }
         total.update(found)
 

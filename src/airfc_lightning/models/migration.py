@@ -84,7 +84,7 @@ def migrate_state(
         state[f"{prefix}sensitivity"] = state[f"{prefix}sensitivity"][:0]
     checksum = _checksum(layer, state, prefix) + _is_tuned(new)
     state[f"{prefix}_extra_state"] = torch.tensor(
-        [get_args(Objective).index(objective), checksum, tiling.bands]
+        [get_args(Objective).index(objective), checksum, tiling.bands, 0]
     )
 
 

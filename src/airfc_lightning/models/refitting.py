@@ -40,7 +40,7 @@ def refit(layer: "ConvertedLayer", warm: bool = False) -> LayerFit:
         if not layer.shares_surface:
             for tile in sent.split(1):
                 solving.solve(tile, setting[int(tile)], warm)
-        elif len(sent) <= 2 * SEARCHED_TILES:
+        elif len(sent) <= 2 * SEARCHED_TILES or not layer.transceiver.mixes:
             solving.solve(sent, setting, warm)
         else:
             is_searched = torch.zeros(len(sent), dtype=torch.bool)
@@ -99,7 +99,12 @@ class _Solving:
     def solve(self, tiles: Tensor, setting: Tensor, warm: bool) -> None:
         """Solve tiles that share ``setting``, and write the surface's new one there."""
         self.medium.setting.copy_(setting)
-        found = fit(*self._task(tiles), start=setting if warm else None, counts_modes=False)
+        found = fit(
+            *self._task(tiles),
+            start=setting if warm else None,
+            counts_modes=False,
+            transceiver=self.layer.transceiver,
+        )
         setting.copy_(self.medium.setting)
         self._install(tiles, found.precoder, found.combiner, found.weight_error, found.noise_error)
         self.histories.append(found.histories[0])
@@ -147,5 +152,5 @@ class _Solving:
 
 def _row_scale(matrices: Tensor) -> Tensor:
     """The divisors that give rows of unit energy."""
-    scale = torch.linalg.vector_norm(torch.view_as_real(matrices), dim=(1, 2, 3))
+    scale = torch.linalg.vector_norm(torch.view_as_real(matrices.resolve_conj()), dim=(1, 2, 3))
     return torch.where(scale > 0, scale / matrices.shape[1] ** 0.5, 1.0)

@@ -5,15 +5,15 @@ import math
 import torch
 from torch import Tensor, nn
 
-from airfc_lightning.choices import Budget
+from airfc_lightning.choices import Budget, TransceiverName
 from airfc_lightning.errors import require
-from airfc_lightning.layers.linear import ComplexLinear
 from airfc_lightning.physical.feedback import send_with_feedback
 from airfc_lightning.physical.link import Link
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.physical.noise import Noise
 from airfc_lightning.physical.power import PowerNormalisation
 from airfc_lightning.physical.replay import replayable
+from airfc_lightning.physical.transceivers import transceiver_named
 from airfc_lightning.physical.whitening import ReceiveWhitening
 from airfc_lightning.seeding import stream
 from airfc_lightning.units import from_db
@@ -36,6 +36,7 @@ class AirLinear(Link):
         distributed: train without channel knowledge, by noisy feedback over the reverse link.
         whiten: whiten the received signal before the combiner.
         seed: fixes the first weights and the noise. Give each layer its own.
+        transceiver: the form of F1 and F2: ``full``, ``diagonal`` or ``scalar``.
     """
 
     receive_gain: Tensor
@@ -53,6 +54,7 @@ class AirLinear(Link):
         whiten: bool = False,
         bias: bool = True,
         seed: int = 0,
+        transceiver: TransceiverName = "full",
     ) -> None:
         super().__init__()
         require(min(n_in, n_out) >= 1, f"n_in={n_in} and n_out={n_out} must be at least 1.")
@@ -61,13 +63,20 @@ class AirLinear(Link):
             "Training the phases needs channel knowledge, which distributed training lacks. "
             "Give the surface tunable=False.",
         )
+        self.transceiver = kind = transceiver_named(transceiver)
+        kind.check(n_in, n_out, medium.n_tx, medium.n_rx)
+        require(
+            kind.mixes or not whiten,
+            f"Whitening is a full matrix at the receiver, and transceiver={transceiver} has none. "
+            "Remove whiten, or use transceiver=full.",
+        )
         self.distributed = distributed
-        self.precoder = ComplexLinear(n_in, medium.n_tx, False, stream(seed, "precoder"))
+        self.precoder = kind.end(n_in, medium.n_tx, False, stream(seed, "precoder"))
         self.power = PowerNormalisation(power_db, budget)
         self.medium = medium
         self.noise = Noise(medium.noise_db if noise_db is None else noise_db, seed)
         self.whitening = ReceiveWhitening(medium.n_rx) if whiten else None
-        self.combiner = ComplexLinear(medium.n_rx, n_out, bias, stream(seed, "combiner"))
+        self.combiner = kind.end(medium.n_rx, n_out, bias, stream(seed, "combiner"))
         # A fixed gain brings the antennas to unit power, so training does not depend on units.
         uses = NOMINAL_BATCH if budget == "per_batch" else 1
         heard = (

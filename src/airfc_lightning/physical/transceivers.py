@@ -1,7 +1,7 @@
 """Kinds of transceiver: how much of the layer the two ends still compute digitally."""
 
 from abc import ABC, abstractmethod
-from typing import get_args
+from typing import Any, get_args
 
 import torch
 from torch import Tensor, nn
@@ -43,6 +43,10 @@ class Transceiver(ABC):
     def multiplications(self, rows: int, columns: int) -> int:
         """The complex ones that an end does digitally for a channel use."""
 
+    def project(self, matrix: Tensor) -> Tensor:
+        """``matrix`` as its free entries alone make it, so that no other gets a gradient."""
+        return self.matrix(self.entries(matrix), *matrix.shape[-2:])
+
     def macs(self, n_in: int, n_out: int, n_tx: int, n_rx: int) -> int:
         """The real multiplications of both ends for a channel use."""
         both = self.multiplications(n_tx, n_in) + self.multiplications(n_out, n_rx)
@@ -57,7 +61,7 @@ class Transceiver(ABC):
             "cut the layer into tiles.",
         )
 
-    def end(self, n_in: int, n_out: int, bias: bool, generator: torch.Generator) -> nn.Module:
+    def end(self, n_in: int, n_out: int, bias: bool, generator: torch.Generator) -> Any:
         """A precoder or combiner to train, with the ``matrix`` and ``bias`` of a linear layer."""
         return _Gains(self, n_in, n_out, bias)
 

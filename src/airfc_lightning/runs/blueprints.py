@@ -27,6 +27,7 @@ from airfc_lightning.models.selection import (
     staying_digital,
     warn_of_digital,
 )
+from airfc_lightning.physical.transceivers import transceiver_named
 from airfc_lightning.runs.fingerprint import file_digest
 from airfc_lightning.runs.link import LinkMaker, build_run_medium, build_solver
 from airfc_lightning.runs.optimizers import build_recipe
@@ -89,7 +90,11 @@ class Blueprint(ABC):
     def _plan(self, n_in: int, n_out: int, **choices: Any) -> LinkPlan:
         settings = self.settings
         medium, solver = simulated(build_run_medium(settings, n_in, n_out)), build_solver(settings)
-        solver.check(medium.estimate, medium.tunable)
+        kind = transceiver_named(settings.link.transceiver)
+        solver.check(medium.estimate, medium.tunable, kind)
+        choices |= {"transceiver": kind, "share_surface": kind.mixes}
+        if not kind.mixes:  # Each feature needs an antenna, so a larger layer is tiled.
+            choices["tile"] = None
         link, objective = settings.link, settings.solver.objective
         return LinkPlan(
             medium, link.P_max_db, link.noise_db, solver, objective, seed=settings.seed, **choices

@@ -17,6 +17,7 @@ from airfc_lightning.runs.datasets import load_images
 ADDED_KEYS: dict[str, Any] = {
     "callbacks": {},
     "data._target_": None,
+    "link.transceiver": "full",
     "logger._target_": None,
     "module._target_": None,
     "optimizer.surface_lr": None,

@@ -9,6 +9,8 @@ import numpy as np
 
 from airfc_lightning.config.schema import RunSettings
 from airfc_lightning.errors import require
+from airfc_lightning.models.converted import ConvertedLayer
+from airfc_lightning.models.refitting import one_surface
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.reports.overview import LinkView, draw_overview
 from airfc_lightning.reports.records import write_csv, write_metrics
@@ -125,7 +127,9 @@ class Job:
         if outcome.layers:
             rows = [{"layer": name, **vars(row)} for name, row in outcome.layers.items()]
             write_csv(self.folder.layers, rows)
-        link = next(map(LinkView.of, parts_of(parts.module.eval(), SimulatedMedium)), None)
+        # Of tiles with a setting each, the first is shown.
+        media = [*map(one_surface, parts_of(parts.module.eval(), ConvertedLayer)[:1])]
+        link = next(map(LinkView.of, media + parts_of(parts.module, SimulatedMedium)), None)
         confusion, classes = _confusion(parts)
         parts.dashboards.log_results(
             metrics,

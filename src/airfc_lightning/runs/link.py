@@ -111,6 +111,7 @@ class LinkMaker:
                 distributed=settings.mode == "distributed",
                 whiten=link.whiten,
                 seed=seed,
+                transceiver=link.transceiver,
             )
         )
         return self.made[-1]

@@ -75,7 +75,7 @@ class ChannelSchedule(LinkCallback):
     def begin_evaluation(self) -> None:
         self._kept, self._loaders_met = _Snapshot(self.changed_parts()), set()
 
-    def begin_evaluation_batch(self, phase: str, index: int, loader: Loader) -> None:
+    def begin_evaluation_batch(self, phase: str, batch: Any, index: int, loader: Loader) -> None:
         if self._kept is not None and self._loaders_met and loader not in self._loaders_met:
             self._kept.restore()
         self._loaders_met.add(loader)

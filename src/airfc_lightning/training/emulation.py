@@ -89,9 +89,9 @@ class Emulation(ChannelSchedule):
         super().begin_evaluation()
         self.errors, self.histories, self._errors_by_loader, self._evaluated = [], [], {}, {}
 
-    def begin_evaluation_batch(self, phase: str, index: int, loader: Loader) -> None:
+    def begin_evaluation_batch(self, phase: str, batch: Any, index: int, loader: Loader) -> None:
         self._loader = loader
-        super().begin_evaluation_batch(phase, index, loader)
+        super().begin_evaluation_batch(phase, batch, index, loader)
 
     def finish_loaders(self, trainer: Trainer) -> dict[Loader, dict[str, float]]:
         self._evaluated = self._figures(self.errors)

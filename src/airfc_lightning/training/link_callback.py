@@ -30,7 +30,7 @@ class LinkCallback(Callback):
     def begin_evaluation(self) -> None:
         """Called before an evaluation's first loader."""
 
-    def begin_evaluation_batch(self, phase: str, index: int, loader: Loader) -> None:
+    def begin_evaluation_batch(self, phase: str, batch: Any, index: int, loader: Loader) -> None:
         """Called before batch ``index`` of a loader."""
 
     def finish_loaders(self, trainer: Trainer) -> Mapping[Loader, Mapping[str, float]]:
@@ -63,17 +63,17 @@ class LinkCallback(Callback):
     def on_validation_batch_start(
         self, trainer: Trainer, module: Any, batch: Any, index: int, loader: Loader = None
     ) -> None:
-        self.begin_evaluation_batch("validation", index, loader)
+        self.begin_evaluation_batch("validation", batch, index, loader)
 
     def on_test_batch_start(
         self, trainer: Trainer, module: Any, batch: Any, index: int, loader: Loader = None
     ) -> None:
-        self.begin_evaluation_batch("test", index, loader)
+        self.begin_evaluation_batch("test", batch, index, loader)
 
     def on_predict_batch_start(
         self, trainer: Trainer, module: Any, batch: Any, index: int, loader: Loader = None
     ) -> None:
-        self.begin_evaluation_batch("test", index, loader)
+        self.begin_evaluation_batch("test", batch, index, loader)
 
     def on_validation_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         _log(module, self._named_figures(trainer))

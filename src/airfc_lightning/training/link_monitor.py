@@ -1,7 +1,7 @@
 """Measures what the transmitters really radiate, and what the receivers hear of it."""
 
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from functools import partial
 from typing import Any
@@ -10,6 +10,7 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
 from torch.func import debug_unwrap
+from torch.utils._pytree import tree_leaves
 from torch.utils.hooks import RemovableHandle
 
 from airfc_lightning.models.batches import row_chunks
@@ -17,7 +18,8 @@ from airfc_lightning.models.converted import ConvertedLayer
 from airfc_lightning.models.traffic import Traffic, traffic
 from airfc_lightning.physical.air_linear import AirLinear
 from airfc_lightning.physical.media import SimulatedMedium
-from airfc_lightning.physical.power import PowerNormalisation, energy
+from airfc_lightning.physical.power import energy
+from airfc_lightning.physical.transceivers import REAL_PER_COMPLEX
 from airfc_lightning.training.link_callback import LinkCallback, Loader, parts_of
 from airfc_lightning.units import to_db
 
@@ -31,22 +33,32 @@ class Reading:
     Attributes:
         radiated: Σ ‖F1 x‖², over ``uses`` channel uses.
         snr: Σ |H F1 x|² / σ², over ``samples`` antennas and channel uses of the noisy links.
+        digital_macs: the real multiplications of the transceivers.
+        replaced_macs: those of the layers that the links replace.
+        inputs: the samples that the module was given.
     """
 
     radiated: Tensor | float = 0.0
     uses: Tensor | float = 0.0
     snr: Tensor | float = 0.0
     samples: Tensor | float = 0.0
+    digital_macs: float = 0.0
+    replaced_macs: float = 0.0
+    inputs: float = 0.0
 
     @classmethod
     def total(cls, readings: Iterable["Reading"]) -> "Reading":
         """Several readings as one."""
         return cls(*map(sum, zip(*(reading.sums() for reading in readings), strict=True)))
 
-    def add_sent(self, sent: Tensor) -> None:
-        """Count what a transmitter radiates, complex ``[..., n_tx]``."""
+    def add_sent(self, sent: Tensor, link: AirLinear) -> None:
+        """Count what a link's transmitter radiates, complex ``[..., n_tx]``."""
+        uses, medium = sent.shape[:-1].numel(), link.medium
+        n_in, n_out = link.precoder.matrix.shape[1], link.combiner.matrix.shape[0]
+        self.digital_macs += uses * link.transceiver.macs(n_in, n_out, medium.n_tx, medium.n_rx)
+        self.replaced_macs += uses * REAL_PER_COMPLEX * n_in * n_out
         self.radiated = self.radiated + _plain(energy(sent.detach()).double())
-        self.uses = self.uses + sent.shape[:-1].numel()
+        self.uses = self.uses + uses
 
     def add_arrived(self, arrived: Tensor, noise_amplitude: Tensor) -> None:
         """Count the signal at a receiver, complex ``[..., n_rx]``, before noise of σ is added."""
@@ -59,6 +71,8 @@ class Reading:
     def add_traffic(self, sent: Traffic, layer: ConvertedLayer) -> None:
         """Count what the tiles of a converted layer radiate and receive."""
         self.radiated, self.uses = self.radiated + sent.radiated, self.uses + sent.uses
+        self.digital_macs += sent.digital_macs
+        self.replaced_macs += sent.replaced_macs
         if amplitude := float(layer.noise.amplitude):
             self.snr = self.snr + sent.arrived / amplitude**2
             self.samples = self.samples + sent.uses * layer.medium.n_rx
@@ -69,8 +83,11 @@ class Reading:
 
     def figures(self) -> dict[str, float]:
         """The means; none of what was not measured."""
-        radiated, uses, snr, samples = self.sums()
+        radiated, uses, snr, samples, digital_macs, replaced_macs, inputs = self.sums()
         figures = {"link/radiated_power": radiated / uses} if uses else {}
+        if uses and inputs:
+            figures["cost/digital_macs"] = digital_macs / inputs
+            figures["cost/replaced_macs"] = replaced_macs / inputs
         return figures | ({"link/snr_db": to_db(snr / samples)} if samples else {})
 
 
@@ -78,7 +95,6 @@ class LinkMeter:
     """Listens to the links of a module, and adds what passes to a :class:`Reading`."""
 
     def __init__(self, module: nn.Module) -> None:
-        self.transmitters = parts_of(module, PowerNormalisation)
         self.links = parts_of(module, AirLinear)
         self.layers = parts_of(module, ConvertedLayer)
         self._handles: list[RemovableHandle] = []
@@ -86,10 +102,9 @@ class LinkMeter:
     def start(self, reading: Reading) -> None:
         """Add to ``reading`` until :meth:`stop`."""
         self.stop()
-        hooks: list[tuple[nn.Module, _Hook]] = [
-            (transmitter, _Hook(self._on_sent, reading)) for transmitter in self.transmitters
-        ]
+        hooks: list[tuple[nn.Module, _Hook]] = []
         for link in self.links:
+            hooks.append((link.power, _Hook(self._on_sent, reading, link)))
             hooks.append((link.power, _Hook(self._on_predicted, reading, link)))
             hooks.append((link.noise, _Hook(self._on_arrived, reading, link)))
         self._handles = [part.register_forward_hook(hook) for part, hook in hooks]
@@ -103,8 +118,8 @@ class LinkMeter:
             self._handles.pop().remove()
 
     @staticmethod
-    def _on_sent(reading: Reading, inputs: Any, outputs: Any) -> None:
-        reading.add_sent(outputs[0])
+    def _on_sent(reading: Reading, link: AirLinear, inputs: Any, outputs: Any) -> None:
+        reading.add_sent(outputs[0], link)
 
     @staticmethod
     @torch.no_grad()
@@ -114,7 +129,7 @@ class LinkMeter:
         inputs = (*args, *kwargs.values())[0]
         with torch.autocast(inputs.device.type, enabled=False):
             if layer.training and layer.power.budget:
-                reading.add_traffic(_training_traffic(layer, layer.symbols(inputs)), layer)
+                reading.add_traffic(traffic(layer, layer.symbols(inputs)), layer)
                 return
             for rows in row_chunks(layer, inputs):
                 reading.add_traffic(traffic(layer, layer.tiling.cut_inputs(rows)), layer)
@@ -137,6 +152,8 @@ class LinkMonitor(LinkCallback):
 
     ``link/radiated_power`` is the mean of ‖F1 x‖² per channel use. ``link/snr_db`` is the mean of
     |H F1 x|² / σ² per receive antenna on the true channel, over the links that have noise.
+    ``cost/digital_macs`` and ``cost/replaced_macs`` are the real multiplications for one sample
+    that the transceivers do, and that the layers which they replace did.
     Training epochs log them with ``train/`` in front. Centralized training sends nothing through a
     black box, so it has no SNR there.
     """
@@ -153,7 +170,7 @@ class LinkMonitor(LinkCallback):
 
     def find_parts(self, module: LightningModule) -> None:
         self._meter = LinkMeter(module)
-        if not self._meter.transmitters:
+        if not (self._meter.links or self._meter.layers):
             logger.warning(
                 "LinkMonitor has nothing to measure: %s holds no link. Give it an AirLinear, or "
                 "use convert().",
@@ -164,7 +181,7 @@ class LinkMonitor(LinkCallback):
         # Not in on_train_epoch_start, so that an epoch resumed halfway keeps its first half.
         if index == 0:
             self._epoch = Reading()
-        self._start(self._epoch)
+        self._start(self._epoch, batch)
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         self._stop()
@@ -173,8 +190,8 @@ class LinkMonitor(LinkCallback):
     def begin_evaluation(self) -> None:
         self._readings, self._evaluated = {}, {}
 
-    def begin_evaluation_batch(self, phase: str, index: int, loader: Loader) -> None:
-        self._start(self._readings.setdefault(loader, Reading()))
+    def begin_evaluation_batch(self, phase: str, batch: Any, index: int, loader: Loader) -> None:
+        self._start(self._readings.setdefault(loader, Reading()), batch)
 
     def finish_loaders(self, trainer: Trainer) -> dict[Loader, dict[str, float]]:
         readings = _over_ranks(trainer, self._readings)
@@ -188,7 +205,17 @@ class LinkMonitor(LinkCallback):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._epoch = Reading(*state_dict["epoch"])
 
-    def _start(self, reading: Reading) -> None:
+    def _start(self, reading: Reading, batch: Any) -> None:
+        # A batch's first tensor counts its samples.
+        first = next(
+            (
+                own
+                for own in tree_leaves(dict(batch) if isinstance(batch, Mapping) else batch)
+                if torch.is_tensor(own)
+            ),
+            None,
+        )
+        reading.inputs += len(first) if first is not None and first.ndim else 1
         if self._meter is not None:
             self._meter.start(reading)
 
@@ -216,27 +243,6 @@ class _Hook:
 
 def _ignore(*call: Any) -> None:
     pass
-
-
-def _training_traffic(layer: ConvertedLayer, symbols: Tensor) -> Traffic:
-    """In training the gain is the batch's, so each tile that is not silent radiates P_tx."""
-    centred = (symbols - layer.centre).reshape(-1, *symbols.shape[-2:]).transpose(0, 1)
-    moments, (_, columns) = (
-        (centred.mT @ centred.conj()).to(torch.complex128),
-        layer.tiling.blocks(),
-    )
-    budgets = (layer.power.max_power * layer.power.log_share.exp()).double() * centred.shape[1]
-    channel, radiated, arrived = layer.medium.true_matrix().to(torch.complex128), 0.0, 0.0
-    for chunk in layer.chunks():
-        precoder = torch.view_as_complex(layer.precoders[chunk]).to(torch.complex128)
-        heard = (channel[chunk] if channel.ndim == 3 else channel) @ precoder
-        before, after = (
-            ((matrix @ moments[columns[chunk]]) * matrix.conj()).real.sum((1, 2))
-            for matrix in (precoder, heard)
-        )
-        radiated += float(budgets[chunk][before > 0].sum())
-        arrived += float((budgets[chunk] * after / before)[before > 0].sum())
-    return Traffic(centred.shape[1] * int(layer.is_sent.sum()), radiated, arrived)
 
 
 def _is_simulated(link: AirLinear) -> bool:
