@@ -8,6 +8,7 @@ from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.channels.recorded import ArrayChannel, FileChannel
 from airfc_lightning.channels.rician import RicianChannel
 from airfc_lightning.channels.source import Channel
+from airfc_lightning.channels.stacked import StackedChannel
 from airfc_lightning.layers.linear import ComplexLinear
 from airfc_lightning.models.conversion import convert
 from airfc_lightning.models.export import export_links
@@ -60,6 +61,7 @@ __all__ = [
     "ReciprocityMismatch",
     "RelaxedSurface",
     "RicianChannel",
+    "StackedChannel",
     "Surface",
     "UnitSurface",
     "convert",

@@ -7,10 +7,15 @@ from torch import Tensor
 
 from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.errors import InputError, require
-from airfc_lightning.units import MAX_ANTENNAS, MAX_ELEMENTS
+from airfc_lightning.units import MAX_ANTENNAS, MAX_ELEMENTS, to_db
 
 Route = tuple[tuple[int, ...], ...]
 """The surfaces met at each reflection: ``((0, 1),)`` side by side, ``((0,), (1,))`` in turn."""
+
+
+def loss_db(radiated: float, arrived: float) -> float:
+    """The power radiated over the power that reaches all receive antennas, before noise."""
+    return to_db(radiated) - to_db(arrived)
 
 
 class Channel(ABC):
@@ -27,11 +32,15 @@ class Channel(ABC):
         noise_db: the σ² that a link uses unless it is given one.
         recorded: how many realisations exist, or ``None`` for a model that never runs out.
         description: what was read, in one line for summaries; empty for a model.
+        reports_loss: whether summaries and metrics give :func:`loss_db`.
+        layer_shape: the rows and columns of every surface, if pictures should show them so.
     """
 
     noise_db: float = 0.0
     recorded: int | None = None
     description: str = ""
+    reports_loss: bool = False
+    layer_shape: tuple[int, int] | None = None
 
     def __init__(
         self, n_tx: int, n_rx: int, elements: int = 100, surfaces: int = 1, seed: int = 0

@@ -1,5 +1,6 @@
 """The picture of one run: its progress, the channel's modes, and the surface."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +17,7 @@ from airfc_lightning.reports.style import AXIS_LABELS, COLOURS, add_title, pictu
 from airfc_lightning.solvers.problem import History
 
 MAX_HISTORIES = 32
+MAX_NUMBERED_LAYERS = 25
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class LinkView:
 
     spectrum_db: np.ndarray
     surfaces: list[np.ndarray]
+    layer_shape: tuple[int, int] | None = None
 
     @classmethod
     @torch.no_grad()
@@ -34,7 +37,7 @@ class LinkView:
         real_modes = values[values > 1e-7 * values[0]]
         edges = np.cumsum(medium.channel.surface_sizes)[:-1]
         surfaces = np.split(medium.reflection().cpu().numpy(), edges) if medium.route else []
-        return cls(20 * np.log10(real_modes), surfaces)
+        return cls(20 * np.log10(real_modes), surfaces, medium.channel.layer_shape)
 
 
 def draw_overview(
@@ -60,10 +63,12 @@ def draw_overview(
             _draw_learning(axes[0], curves, metric or "")
         if link is not None:
             _draw_spectrum(axes[1], link)
-        if link is not None and link.surfaces:
-            _draw_phases(axes[2], link)
         for panel in axes:
             panel.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+        if link is not None and link.surfaces and link.layer_shape:
+            _draw_layers(axes[2], link.surfaces, *link.layer_shape)
+        elif link is not None and link.surfaces:
+            _draw_phases(axes[2], link)
 
 
 def _draw_learning(axes: Axes, curves: Sequence[Mapping[str, float]], metric: str) -> None:
@@ -100,6 +105,22 @@ def _draw_convergence(axes: Axes, histories: Sequence[History]) -> None:
 def _draw_spectrum(axes: Axes, link: LinkView) -> None:
     axes.plot(np.arange(1, len(link.spectrum_db) + 1), link.spectrum_db, "o-", markersize=3)
     axes.set(title="Singular values of H", xlabel="Mode", ylabel="Power gain (dB)")
+
+
+def _draw_layers(axes: Axes, layers: Sequence[np.ndarray], rows: int, columns: int) -> None:
+    across, gutter = math.ceil(math.sqrt(len(layers))), math.ceil(rows / 4)
+    height, width = rows + gutter, columns + gutter
+    mosaic = np.full((math.ceil(len(layers) / across) * height, across * width - gutter), np.nan)
+    for number, reflection in enumerate(layers):
+        top, left = number // across * height + gutter, number % across * width
+        phases = np.angle(reflection, deg=True).reshape(rows, columns)
+        mosaic[top : top + rows, left : left + columns] = phases
+        if len(layers) <= MAX_NUMBERED_LAYERS:
+            axes.text(left - 0.5, top - 0.5, str(number + 1), va="bottom", fontsize=7)
+    image = axes.imshow(mosaic, cmap="twilight", vmin=-180, vmax=180, interpolation="nearest")
+    axes.figure.colorbar(image, ax=axes, label="Phase (degrees)", ticks=range(-180, 181, 90))
+    axes.set_title("Phases, one image a layer")
+    axes.set_axis_off()
 
 
 def _draw_phases(axes: Axes, link: LinkView) -> None:

@@ -33,8 +33,8 @@ def _judge(claim: Claim, figure: FigureData, reading: str) -> Record:
     for check in claim.checks:
         y = check.y or figure.spec.y[0]
         curves = {name: figure.series(reading, name, y) for name in check.curves}
-        samples = min(point.metrics["test/samples"] for point in figure.points)
-        results.append(Judge(samples if y.endswith("accuracy") else None)(check, curves))
+        sizes = (point.metrics["test/samples"] for point in figure.points)
+        results.append(Judge(min(sizes) if y.endswith("accuracy") else None)(check, curves))
     measured = "; ".join(dict.fromkeys(text for _, text in results))
     if reading in claim.fitted_in:
         return {

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from airfc_lightning.reports.curves import Curve, draw_curve, lay_out_axis
 from airfc_lightning.reports.style import AXIS_LABELS, add_title, picture, use_log_scale
 from airfc_lightning.reproduction.measurements import FigureData
+from airfc_lightning.reproduction.planning import SOLVED_RESULTS
 
 COLUMNS = 3
 
@@ -67,9 +68,13 @@ def _draw_panel(axes: Axes, part: FigureData, reading: str, y: str, labels: list
                 label="Quoted in the paper",
                 zorder=5,
             )
+    for source in spec.published:
+        if source.y == y:
+            places = [positions[x] for x in source.points]
+            axes.plot(places, list(source.points.values()), "k*", markersize=7, label=source.label)
     if "error" in y and shown and 0 < 5 * min(shown) < max(shown):
         use_log_scale(axes)
-    y_label = AXIS_LABELS.get(y, y)
+    y_label = (AXIS_LABELS | SOLVED_RESULTS).get(y, y)
     if y.startswith("emulation/") and y in AXIS_LABELS and part.weight_energy:
         y_label += f" (‖W‖² = {part.weight_energy:g})"
     axes.set(xlabel=spec.x_label or AXIS_LABELS.get(spec.x, spec.x), ylabel=y_label)

@@ -11,11 +11,23 @@ from pydantic import Field
 
 from airfc_lightning.config.composing import compose, conf_folder, plain
 from airfc_lightning.config.flat import flatten, unflatten
-from airfc_lightning.config.schema import AbsolutePath, Count, RunSettings, Section, parse
+from airfc_lightning.config.schema import (
+    AbsolutePath,
+    Count,
+    LinkSettings,
+    RunSettings,
+    Section,
+    parse,
+)
 from airfc_lightning.errors import InputError, first_line, require
-from airfc_lightning.reproduction.spec import FigureSet, FigureSpec, Overrides, Variant
+from airfc_lightning.reproduction.spec import FigureSet, FigureSpec, KnownWeight, Overrides, Variant
 
-_GROUPS = ("mode", "data", "ris", "medium", "channel", "solver")
+_LINK_GROUPS = ("ris", "medium", "channel", "solver")
+_GROUPS = ("mode", "data", *_LINK_GROUPS)
+SOLVED_RESULTS = {
+    "solve/relative_error_db": "Relative error (dB)",
+    "link/loss_db": "Power lost (dB)",
+}
 
 
 class Budget(Section):
@@ -48,6 +60,12 @@ class ReproduceSettings(Section):
     curves: dict[str, Variant]
 
 
+class SolvedPoint(LinkSettings):
+    """The settings of a point that is a solve."""
+
+    weight: KnownWeight
+
+
 @dataclass(frozen=True)
 class PlannedPart:
     """One ``FigureSpec``, with the run for each reading, curve, x and seed."""
@@ -55,7 +73,7 @@ class PlannedPart:
     spec: FigureSpec
     curves: dict[str, Variant]
     readings: dict[str, Variant]
-    runs: dict[tuple[str, str, Any, int], RunSettings]
+    runs: dict[tuple[str, str, Any, int], RunSettings | SolvedPoint]
 
 
 @dataclass(frozen=True)
@@ -109,10 +127,16 @@ def _plan_part(settings: ReproduceSettings, spec: FigureSpec) -> PlannedPart:
     curves = _look_up("curve", spec.curves, settings.curves | spec.own_curves)
     readings = _look_up("reading", spec.readings, settings.readings)
     _check_claims(spec)
+    _check_places(spec)
     runs = {
-        (reading, curve, x, seed): _run_settings(
+        (reading, curve, x, seed): _point_settings(
             settings,
-            spec.set | readings[reading].set | curves[curve].set | {spec.x: x, "seed": seed},
+            spec,
+            spec.set
+            | spec.set_at.get(x, {})
+            | readings[reading].set
+            | curves[curve].set
+            | {spec.x: x, "seed": seed},
         )
         for reading in readings
         for curve in curves
@@ -143,6 +167,33 @@ def _check_claims(spec: FigureSpec) -> None:
             )
 
 
+def _check_places(spec: FigureSpec) -> None:
+    for x in (*spec.set_at, *(x for source in spec.published for x in source.points)):
+        require(x in spec.values, f"set_at or published names {x}, which is not among the values.")
+    for source in spec.published:
+        require(source.y in spec.y, f"published names the result {source.y}, which is not in y.")
+    for y in spec.y if spec.weight else ():
+        require(y in SOLVED_RESULTS, f"a solve has no {y}. Set y to {' or '.join(SOLVED_RESULTS)}.")
+
+
+def _point_settings(
+    settings: ReproduceSettings, spec: FigureSpec, own: Overrides
+) -> RunSettings | SolvedPoint:
+    if spec.weight is None:
+        return _run_settings(settings, own)
+    choices = tuple(f"{group}={own.pop(group)}" for group in _LINK_GROUPS if group in own)
+    link = {
+        key: value
+        for key, value in _composed(choices, "solve").items()
+        if key.partition(".")[0] in LinkSettings.model_fields
+    }
+    require(
+        own.get("solver.objective", "weights") == "weights",
+        "a solve has no data, so solver.objective must be weights.",
+    )
+    return parse(SolvedPoint, unflatten(link | own) | {"weight": spec.weight})
+
+
 def _run_settings(settings: ReproduceSettings, own: Overrides) -> RunSettings:
     budget = settings.budget
     shared = (
@@ -156,6 +207,7 @@ def _run_settings(settings: ReproduceSettings, own: Overrides) -> RunSettings:
 
 
 @cache
-def _composed(choices: tuple[str, ...]) -> Overrides:
+def _composed(choices: tuple[str, ...], command: str = "train") -> Overrides:
     extra = ["channel.path=unset"] if "channel=file" in choices else []
-    return flatten(plain(compose("train", [*choices, *extra])))
+    extra += ["weight=unset", "output=unset"] if command == "solve" else []
+    return flatten(plain(compose(command, [*choices, *extra])))

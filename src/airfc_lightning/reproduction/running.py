@@ -1,26 +1,23 @@
 """Runs the jobs of some figures on every core, and writes the figures."""
 
 from collections.abc import Sequence
+from operator import call
 from pathlib import Path
 
 import yaml
 from joblib import Parallel, cpu_count, delayed
 
-from airfc_lightning.config.schema import RunSettings
+from airfc_lightning.config.schema import LinkSettings
 from airfc_lightning.files.atomic import write_atomically
 from airfc_lightning.reports.records import read_metrics, write_csv, write_json
 from airfc_lightning.reproduction.claims import judge_claims
 from airfc_lightning.reproduction.drawing import draw_figure
+from airfc_lightning.reproduction.kinds import KINDS, kind_of
 from airfc_lightning.reproduction.measurements import FigureData, Point
 from airfc_lightning.reproduction.page import Section, write_page
 from airfc_lightning.reproduction.planning import PlannedFigure, PlannedPart, ReproduceSettings
-from airfc_lightning.runs.fingerprint import fingerprint
 from airfc_lightning.runs.folder import RunFolder
-from airfc_lightning.runs.job import Job
-from airfc_lightning.sweeps.batching import plan_batches
-from airfc_lightning.sweeps.cost import estimated_seconds
 from airfc_lightning.sweeps.watching import watching
-from airfc_lightning.sweeps.workers import run_batch
 
 
 class Reproduction:
@@ -31,18 +28,23 @@ class Reproduction:
         self.report, self.workers = self.output / "report.html", settings.workers or cpu_count()
         runs = [run for figure in figures for part in figure.parts for run in part.runs.values()]
         folders = {_folder(self.output, run): run for run in runs}
-        self.jobs = [Job(run, own, continues=True, draws=False) for own, run in folders.items()]
-        self.pending = [job for job in self.jobs if not job.folder.is_finished(job.settings)]
-        self.costs = [estimated_seconds(job.settings) for job in self.pending]
+        self.jobs = [kind_of(run).job(run, own) for own, run in folders.items()]
+        self.pending = [job for job in self.jobs if not kind_of(job.settings).is_finished(job)]
+        self.costs = [kind_of(job.settings).seconds(job) for job in self.pending]
 
     def run(self) -> list[RunFolder]:
         """Run the pending jobs, and return the folders of those that failed."""
         for job in self.pending:
             job.folder.error.unlink(missing_ok=True)
         if self.pending:
-            batches = plan_batches(self.pending, self.workers)
+            tasks = [
+                task
+                for kind in KINDS.values()
+                if (jobs := [job for job in self.pending if kind_of(job.settings) is kind])
+                for task in kind.tasks(jobs, self.workers)
+            ]
             with watching("Reproducing", self.pending, self.costs):
-                Parallel(self.workers, batch_size=1)(map(delayed(run_batch), batches))
+                Parallel(self.workers, batch_size=1)(delayed(call)(task) for task in tasks)
         return [job.folder for job in self.jobs if not job.folder.metrics.exists()]
 
     def write(self, leaving_out: Sequence[RunFolder]) -> list[Section]:
@@ -56,9 +58,9 @@ class Reproduction:
         return sections
 
 
-def _folder(output: Path, run: RunSettings) -> RunFolder:
+def _folder(output: Path, run: LinkSettings) -> RunFolder:
     """Named by the settings, so that figures share their points and budgets can share a folder."""
-    return RunFolder(output / "runs" / fingerprint(run))
+    return RunFolder(output / "runs" / kind_of(run).key(run))
 
 
 def _needs_any(output: Path, figure: PlannedFigure, folders: Sequence[RunFolder]) -> bool:
@@ -66,10 +68,10 @@ def _needs_any(output: Path, figure: PlannedFigure, folders: Sequence[RunFolder]
     return bool(folders) and any(_folder(output, run) in folders for run in runs)
 
 
-def _note(settings: ReproduceSettings) -> str:
+def _note(settings: ReproduceSettings, uses_data: bool = True) -> str:
     budget = settings.budget
     spread = f"± s.d. of {budget.seeds} seeds" if budget.seeds > 1 else "one seed"
-    return f"{budget.note}; {spread}."
+    return f"{budget.note}; {spread}." if uses_data else f"Each point is a solve; {spread}."
 
 
 def _measured(settings: ReproduceSettings, part: PlannedPart) -> FigureData:
@@ -87,7 +89,8 @@ def _write_figure(settings: ReproduceSettings, figure: PlannedFigure) -> Section
         Path(settings.output, f"{figure.stem}.{end}") for end in ("png", "pdf", "csv", "yaml")
     )
     parts = [_measured(settings, part) for part in figure.parts]
-    draw_figure([png, pdf], figure.title, _note(settings), parts)
+    note = _note(settings, uses_data=any(part.spec.weight is None for part in parts))
+    draw_figure([png, pdf], figure.title, note, parts)
     write_csv(table, [row for part in parts for row in part.rows()])
     used = settings.model_dump(mode="python", include={"budget", "teacher", "weight_energy"})
     used["panels"] = [

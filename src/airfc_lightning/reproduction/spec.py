@@ -1,6 +1,6 @@
 """What a figure config holds."""
 
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -57,11 +57,31 @@ class Claim(Spec):
     fitted_in: list[str] = []
 
 
+class KnownWeight(Spec):
+    """A matrix to solve for.
+
+    Attributes:
+        dft: the points along each axis of a discrete Fourier transform.
+    """
+
+    dft: list[Annotated[int, Field(ge=1, le=64)]] = Field(min_length=1, max_length=2)
+
+
+class Published(Spec):
+    """Others' values of the result ``y``, by x. They are drawn, and enter no verdict."""
+
+    label: str
+    y: str
+    points: dict[Any, float]
+
+
 class FigureSpec(Spec):
     """A result against a setting, for several curves, with a panel for each result and reading.
 
     Attributes:
         x: the config key that is swept over ``values``.
+        set_at: further keys to set at some of the ``values``.
+        weight: makes each point a solve for this matrix, in place of a run.
         curves: names from ``conf/reproduce.yaml``, or from ``own_curves``.
         readings: names from ``conf/reproduce.yaml``; verdicts are those of the first.
     """
@@ -76,6 +96,9 @@ class FigureSpec(Spec):
     own_curves: dict[str, Variant] = {}
     readings: list[str] = Field(["stated"], min_length=1)
     claims: list[Claim] = []
+    set_at: dict[Any, Overrides] = {}
+    weight: KnownWeight | None = None
+    published: list[Published] = []
 
 
 class FigureSet(Spec):
