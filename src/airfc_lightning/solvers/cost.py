@@ -17,12 +17,14 @@ class Cost(ABC):
         cheap_trials: whether :meth:`trial_value` costs less than forming H.
         counts_warm_up: whether warm-up iterations come out of a solver's ``max_iterations``.
         floor: the value below which f is only rounding.
+        slack: is added to f where a search judges whether its progress is worth the time.
     """
 
     contains: ClassVar[TransceiverName | None] = None
     cheap_trials: ClassVar[bool] = False
     counts_warm_up: ClassVar[bool] = True
     floor = 0.0
+    slack = 0.0
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem

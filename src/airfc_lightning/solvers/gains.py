@@ -6,6 +6,7 @@ H is cut to the antennas in use. This is the solver's inner loop, where NumPy ha
 """
 
 import copy
+import math
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -22,6 +23,9 @@ from airfc_lightning.solvers.transceiver import RANK_TOLERANCE
 STIFF_RATIO = 3.0
 # For each warm-up: the power to which the stiff modes are flattened, and its iterations.
 EASING = ((1.0, 100), (0.5, 50))
+# Once noise is most of a small error, the search only trims it, for thousands of iterations.
+SLACK_OVER_NOISE = 30.0
+SLACK_OVER_TARGET = 0.01
 ROUNDS_IN_SEARCH = 4
 ROUNDS_AT_END = 200
 ROUND_TOLERANCE = 1e-7
@@ -45,6 +49,7 @@ class ScalarCost(Cost):
         super().__init__(problem)
         tiles, n_out, n_in = problem.weight.shape
         self._channel = _in_use(problem.channel, n_out, n_in)
+        self._pull_back = _SinglePrecisionPullBack(self._channel)
         inputs, outputs = problem.weighting.inputs, problem.weighting.outputs
         weight = problem.weight @ inputs[1] if inputs else problem.weight
         self._weight = (outputs[1] @ weight if outputs else weight).numpy()
@@ -67,8 +72,9 @@ class ScalarCost(Cost):
         # The gains are optimal, so their own change does not move f.
         back = _adjoint(self._left) @ gains.residual @ _adjoint(self._right)
         gradient = 2 * (back * _outer(gains.receiving, gains.sending).conj()).sum(0)
-        in_reflection = self._channel.pull_back(torch.from_numpy(gradient), reflection)
-        return float(gains.costs.sum()), in_reflection
+        noise = float((self._noise_powers * _squares(gains.receiving)).sum())
+        self.slack = min(SLACK_OVER_NOISE * noise, SLACK_OVER_TARGET * self._energy)
+        return float(gains.costs.sum()), self._pull_back(torch.from_numpy(gradient), reflection)
 
     def transceiver(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
         gains = self._best(self._cut(matrix), ROUNDS_AT_END)
@@ -100,7 +106,8 @@ class ScalarCost(Cost):
     def _measure_with(self, left: np.ndarray, right: np.ndarray) -> None:
         self._left, self._right = left, right
         self._target = left @ self._weight @ right
-        self.floor = RANK_TOLERANCE * float(_squares(self._target).sum())
+        self._energy = float(_squares(self._target).sum())
+        self.floor = RANK_TOLERANCE * self._energy
 
     def _best(self, matrix: np.ndarray, rounds: int) -> _Gains:
         return self._rescaled(matrix, *self._equal)
@@ -162,6 +169,22 @@ class DiagonalCost(ScalarCost):
                 break
         self._held = best.sending, best.receiving
         return best
+
+
+class _SinglePrecisionPullBack:
+    """Twice as fast. Unlike the residual, the gradient is no small difference of large numbers."""
+
+    def __init__(self, channel: Realisation) -> None:
+        # Scaled so that no product leaves the range of float32, whatever the units.
+        sizes = [float(hop.norm()) / math.sqrt(len(hop)) or 1.0 for hop in channel.hops]
+        hops = (hop / size for hop, size in zip(channel.hops, sizes, strict=True))
+        self._channel = Realisation(tuple(hop.to(torch.complex64) for hop in hops))
+        self._scale = math.prod(sizes)
+
+    def __call__(self, gradient: Tensor, reflection: Tensor) -> Tensor:
+        size = float(gradient.abs().max()) or 1.0
+        narrow = (gradient / size).to(torch.complex64), reflection.to(torch.complex64)
+        return self._channel.pull_back(*narrow).to(torch.complex128) * (size * self._scale)
 
 
 def _better(first: _Gains, second: _Gains) -> _Gains:

@@ -57,7 +57,7 @@ class JointSolver(Solver):
             history.record(min(value, first_cost))
             window = max(SHORTEST_WINDOW, len(costs) // 3)
             decrease = costs[-1 - window] - value if len(costs) > window else math.inf
-            return value <= cost.floor or decrease <= self.tolerance * window * value
+            return value <= cost.floor or decrease <= self.tolerance * window * (value + cost.slack)
 
         found = _descend(cost, start, iterations, has_converged)
         if len(costs) >= iterations:
