@@ -21,7 +21,7 @@ hydra:
         data            auto, mnist, fashion_mnist, mnist_sample, fashion_mnist_sample, image_folder
         ris             unit, relaxed, fixed, quantized, coupled
         medium          parallel, cascade, direct
-        channel         rician, geometric, indoor, outdoor, file
+        channel         rician, geometric, indoor, outdoor, file, sim
         solver          alternating, joint
         logger          csv, wandb, tensorboard
         callbacks       early_stopping, model_checkpoint, lr_monitor, link_monitor; or [a,b]

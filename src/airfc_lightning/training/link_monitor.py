@@ -13,6 +13,7 @@ from torch.func import debug_unwrap
 from torch.utils._pytree import tree_leaves
 from torch.utils.hooks import RemovableHandle
 
+from airfc_lightning.channels.source import loss_db
 from airfc_lightning.models.batches import row_chunks
 from airfc_lightning.models.converted import ConvertedLayer
 from airfc_lightning.models.traffic import Traffic, traffic
@@ -36,6 +37,7 @@ class Reading:
         digital_macs: the real multiplications of the transceivers.
         replaced_macs: those of the layers that the links replace.
         inputs: the samples that the module was given.
+        entering, leaving: Σ ‖F1 x‖² and Σ ‖H F1 x‖², over the channels that report their loss.
     """
 
     radiated: Tensor | float = 0.0
@@ -45,6 +47,8 @@ class Reading:
     digital_macs: float = 0.0
     replaced_macs: float = 0.0
     inputs: float = 0.0
+    entering: Tensor | float = 0.0
+    leaving: Tensor | float = 0.0
 
     @classmethod
     def total(cls, readings: Iterable["Reading"]) -> "Reading":
@@ -59,9 +63,14 @@ class Reading:
         self.replaced_macs += uses * REAL_PER_COMPLEX * n_in * n_out
         self.radiated = self.radiated + _plain(energy(sent.detach()).double())
         self.uses = self.uses + uses
+        if _reports_loss(medium):
+            self.entering = self.entering + _plain(_wide_energy(sent))
 
-    def add_arrived(self, arrived: Tensor, noise_amplitude: Tensor) -> None:
+    def add_arrived(self, arrived: Tensor, link: AirLinear) -> None:
         """Count the signal at a receiver, complex ``[..., n_rx]``, before noise of σ is added."""
+        if _reports_loss(link.medium):
+            self.leaving = self.leaving + _plain(_wide_energy(arrived))
+        noise_amplitude = link.noise.amplitude
         # In physical units the squares can underflow float32, while their ratio does not.
         noisy = noise_amplitude > 0
         snr = torch.where(noisy, energy(arrived.detach() / noise_amplitude), 0.0)
@@ -73,6 +82,8 @@ class Reading:
         self.radiated, self.uses = self.radiated + sent.radiated, self.uses + sent.uses
         self.digital_macs += sent.digital_macs
         self.replaced_macs += sent.replaced_macs
+        if _reports_loss(layer.medium):
+            self.entering, self.leaving = self.entering + sent.radiated, self.leaving + sent.arrived
         if amplitude := float(layer.noise.amplitude):
             self.snr = self.snr + sent.arrived / amplitude**2
             self.samples = self.samples + sent.uses * layer.medium.n_rx
@@ -83,8 +94,10 @@ class Reading:
 
     def figures(self) -> dict[str, float]:
         """The means; none of what was not measured."""
-        radiated, uses, snr, samples, digital_macs, replaced_macs, inputs = self.sums()
+        radiated, uses, snr, samples, digital_macs, replaced_macs, inputs, *passing = self.sums()
         figures = {"link/radiated_power": radiated / uses} if uses else {}
+        if all(passing):
+            figures["link/loss_db"] = loss_db(*passing)
         if uses and inputs:
             figures["cost/digital_macs"] = digital_macs / inputs
             figures["cost/replaced_macs"] = replaced_macs / inputs
@@ -137,14 +150,14 @@ class LinkMeter:
     @staticmethod
     def _on_arrived(reading: Reading, link: AirLinear, inputs: Any, outputs: Any) -> None:
         if _computes_truth(link):
-            reading.add_arrived(inputs[0], link.noise.amplitude)
+            reading.add_arrived(inputs[0], link)
 
     @staticmethod
     def _on_predicted(reading: Reading, link: AirLinear, inputs: Any, outputs: Any) -> None:
         # A simulation can be asked for the truth. A black box may be a radio, and is left alone.
         if not _computes_truth(link) and _is_simulated(link):
             with torch.no_grad():
-                reading.add_arrived(link.medium.forward(outputs[0]), link.noise.amplitude)
+                reading.add_arrived(link.medium.forward(outputs[0]), link)
 
 
 class LinkMonitor(LinkCallback):
@@ -243,6 +256,14 @@ class _Hook:
 
 def _ignore(*call: Any) -> None:
     pass
+
+
+def _reports_loss(medium: nn.Module) -> bool:
+    return isinstance(medium, SimulatedMedium) and medium.channel.reports_loss
+
+
+def _wide_energy(signal: Tensor) -> Tensor:
+    return energy(signal.detach().to(torch.complex128))
 
 
 def _is_simulated(link: AirLinear) -> bool:
