@@ -253,7 +253,7 @@ def _copy(model: nn.Module, replaced: Collection[str]) -> nn.Module:
 
 def _stand_in(name: str, layer: nn.Module, plan: LinkPlan) -> StandIn:
     try:
-        plan.solver.check(plan.medium.estimate, plan.medium.tunable, plan.transceiver)
+        plan.solver.check_link(plan.medium, plan.transceiver)
         return StandIn(name, layer, replace(plan, seed=derive_seed(plan.seed, name)))
     except InputError as error:
         raise InputError(f"Layer {name!r}: {error}" if name else str(error)) from error

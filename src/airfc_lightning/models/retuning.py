@@ -82,7 +82,7 @@ def _change(
     keep_fine_tuning(layer)
     if medium is not None:
         link = ParallelMedium(medium) if isinstance(medium, Channel) else simulated(medium)
-        layer.solver.check(link.estimate, link.tunable, layer.transceiver)
+        layer.solver.check_link(link, layer.transceiver)
         if noise_db is None and link.noise_db != layer.medium.noise_db:
             noise_db = link.noise_db
         layer.connect(link)

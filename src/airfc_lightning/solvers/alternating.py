@@ -9,6 +9,7 @@ from torch import Tensor
 from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.errors import require
 from airfc_lightning.physical.power import energy
+from airfc_lightning.physical.surfaces import Surface
 from airfc_lightning.physical.transceivers import FULL, Transceiver
 from airfc_lightning.solvers.problem import History, Problem
 from airfc_lightning.solvers.solver import Solver
@@ -38,6 +39,11 @@ class AlternatingSolver(Solver):
             len(channel.hops) <= 2 or not tunable,
             "Algorithm 1 needs H to be linear in v, and in a cascade it is not. Use solver=joint.",
         )
+
+    def check_surface(self, surface: Surface, setting: Tensor, tunable: bool) -> None:
+        # Only the step in v cares how the elements are joined.
+        if tunable or surface.amplifies:
+            super().check_surface(surface, setting, tunable)
 
     def search(
         self, problem: Problem, setting: Tensor, history: History

@@ -18,6 +18,7 @@ def descend(
     limit: Callable[[Tensor], Tensor],
     iterations: int,
     has_converged: Callable[[float], bool],
+    elements: int | None = None,
 ) -> Tensor:
     """The point that the search ends at.
 
@@ -25,11 +26,12 @@ def descend(
         start: float64 variables of any shape, whose natural size is a radian.
         limit: clamps each variable to its own range.
         has_converged: is told the cost after each iteration.
+        elements: of the surface, if that is not the length of ``start``.
     """
     from scipy.optimize import Bounds, minimize
 
     # SciPy's first step has unit length; in these units it turns each element by half a radian.
-    unit = 0.5 * math.sqrt(len(start))
+    unit = 0.5 * math.sqrt(elements or len(start))
 
     def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = value_and_gradient(torch.from_numpy(unit * point.reshape(start.shape)))

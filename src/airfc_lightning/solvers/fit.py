@@ -14,6 +14,7 @@ from torch import Tensor
 from airfc_lightning.channels.source import Channel
 from airfc_lightning.choices import TransceiverName
 from airfc_lightning.errors import InputError, require
+from airfc_lightning.physical.amplifiers import Levels, respond
 from airfc_lightning.physical.media import ParallelMedium, SimulatedMedium
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.physical.noise import checked_noise
@@ -23,7 +24,8 @@ from airfc_lightning.progress import progress_bar
 from airfc_lightning.solvers.joint import JointSolver
 from airfc_lightning.solvers.objectives import Weighting
 from airfc_lightning.solvers.problem import History, Problem, Solution
-from airfc_lightning.solvers.solver import Solver, errors_of
+from airfc_lightning.solvers.scoring import energies, errors_of, errors_through
+from airfc_lightning.solvers.solver import Solver
 from airfc_lightning.units import MAX_ANTENNAS, to_db
 
 HOPELESS_SNR_DB = -20.0
@@ -117,11 +119,14 @@ def fit(
     counts_modes: bool = True,
     *,
     transceiver: Transceiver = FULL,
+    levels: Levels | None = None,
 ) -> Solution:
     """Solve for tiles ``[tiles, n_out, n_in]`` on the present realisation, and set the surface.
 
     Args:
         counts_modes: if not, ``modes`` is empty, which saves an SVD for each tile.
+        levels: of amplifying stages; by default the surface's own on this link. Each tile's
+            combiner is for the gains at which they meet their budgets on the estimate.
     """
     transceiver.check(weight.shape[-1], weight.shape[-2], medium.n_tx, medium.n_rx)
     # The joint solver needs autograd, which Lightning's inference mode turns off. SciPy's BLAS
@@ -154,22 +159,26 @@ def fit(
             warm_start=None if start is None else starts[0],
             transceiver=transceiver,
             weighting=weighting,
+            levels=_levels(medium, power, noise_power, levels),
         )
         solution = solver(problem) if counts_modes else solver(problem, counts_modes=False)
         precoder, combiner = _for_hardware(problem, solution.precoder, solution.combiner)
     with torch.no_grad():
         medium.setting.copy_(solution.setting[0])
-        matrix = _widen(medium.true_matrix())
-    weight_error, noise_error = errors_of(precoder, combiner, matrix, weight, noise_power)
+        weight_error, noise_error, spent = _on_true_channel(
+            medium, problem, solution.setting[0], precoder, combiner, weight
+        )
     return replace(
         solution,
         precoder=precoder,
         combiner=combiner,
         weight_error=weight_error,
         noise_error=noise_error,
+        stage_power=spent,
     )
 
 
+@torch.inference_mode(False)
 @torch.no_grad()
 def fit_transceivers(
     weight: Tensor,
@@ -180,6 +189,7 @@ def fit_transceivers(
     weighting: Weighting,
     *,
     transceiver: Transceiver = FULL,
+    levels: Levels | None = None,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """As ``fit``, with the surface as it is: precoders, combiners, weight and noise errors."""
     weight = _widen(weight)
@@ -194,13 +204,44 @@ def fit_transceivers(
         noise_power=noise_power,
         transceiver=transceiver,
         weighting=weighting,
+        levels=_levels(medium, power, noise_power, levels),
     )
     transceiver.check(weight.shape[-1], weight.shape[-2], medium.n_tx, medium.n_rx)
-    solver.check(problem.channel, False, transceiver)
+    solver.check_problem(problem)
     with _thread_pools().limit(limits=1, user_api="blas"):
         precoder, combiner = _for_hardware(problem, *solver.search(problem, setting, History())[:2])
-    errors = errors_of(precoder, combiner, _widen(medium.true_matrix()), weight, noise_power)
-    return precoder, combiner, *errors
+    errors = _on_true_channel(medium, problem, setting, precoder, combiner, weight)
+    return precoder, combiner, errors[0], errors[1]
+
+
+def _levels(
+    medium: SimulatedMedium, power: float, noise_power: float, given: Levels | None
+) -> Levels | None:
+    own = Levels.of(medium.surface, power, noise_power)
+    return Levels(float(given.power), float(given.noise_power)) if own and given else own
+
+
+def _on_true_channel(
+    medium: SimulatedMedium,
+    problem: Problem,
+    setting: Tensor,
+    precoder: Tensor,
+    combiner: Tensor,
+    weight: Tensor,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The weight error, the noise error, and what each amplifying stage spends."""
+    if problem.levels is None:
+        matrix = _widen(medium.true_matrix())
+        errors = errors_of(precoder, combiner, matrix, weight, problem.noise_power)
+        return *errors, setting.new_zeros(len(weight), 0)
+    sent = problem.weighting.sent(precoder)
+    truth, stage = medium.truth.map(_widen), medium.true_stage()
+    stages = truth.stages(type(stage)(_widen(stage.values)))
+    response = respond(truth, stages, sent @ sent.mH, problem.levels)
+    # The stages scale themselves again, and tell the receiver by how much.
+    combiner = combiner * (problem.respond(setting, sent).gain / response.gain)
+    errors = errors_through(response, precoder, combiner, weight, problem.noise_power)
+    return *errors, response.spent
 
 
 def _for_hardware(problem: Problem, precoder: Tensor, combiner: Tensor) -> tuple[Tensor, Tensor]:
@@ -226,6 +267,12 @@ def simulated(medium: Medium) -> SimulatedMedium:
 def warn_if_hopeless(medium: Medium, power: float, noise_power: float) -> None:
     """Point out physical amplitudes that meet a noise level meant for normalised ones."""
     collected = power * medium.sound() * medium.n_rx * medium.n_tx
+    if isinstance(medium, SimulatedMedium) and medium.amplifies and not medium.setting.is_meta:
+        levels = Levels.of(medium.surface, power, noise_power)
+        assert levels is not None
+        even = torch.eye(medium.n_tx, device=medium.setting.device) * (power / medium.n_tx)
+        with torch.no_grad():
+            collected = power * float(energies(medium.respond(even, levels, False).matrix))
     if noise_power > 0 and to_db(collected / noise_power) < HOPELESS_SNR_DB:
         logger.warning(
             "The signal is far below the noise: at best %.0f dB with this surface setting. If the "

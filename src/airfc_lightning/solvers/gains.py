@@ -16,7 +16,7 @@ from torch.nn import functional
 
 from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.solvers.cost import Cost
-from airfc_lightning.solvers.problem import Problem
+from airfc_lightning.solvers.problem import Problem, linearised
 from airfc_lightning.solvers.transceiver import RANK_TOLERANCE
 
 # A hop's mode this many times the median, in amplitude, makes the search stiff.
@@ -68,13 +68,15 @@ class ScalarCost(Cost):
         return float(self._rescaled(self._cut(matrix), *self._held).costs.sum())
 
     def value_and_gradient(self, reflection: Tensor) -> tuple[float, Tensor]:
-        gains = self._best(self._cut(self._channel.matrix(reflection)), ROUNDS_IN_SEARCH)
+        surface = self.problem.surface
+        matrix, pull_back = linearised(self._channel, surface, reflection, self._pull_back)
+        gains = self._best(self._cut(matrix), ROUNDS_IN_SEARCH)
         # The gains are optimal, so their own change does not move f.
         back = _adjoint(self._left) @ gains.residual @ _adjoint(self._right)
         gradient = 2 * (back * _outer(gains.receiving, gains.sending).conj()).sum(0)
         noise = float((self._noise_powers * _squares(gains.receiving)).sum())
         self.slack = min(SLACK_OVER_NOISE * noise, SLACK_OVER_TARGET * self._energy)
-        return float(gains.costs.sum()), self._pull_back(torch.from_numpy(gradient), reflection)
+        return float(gains.costs.sum()), pull_back(torch.from_numpy(gradient))
 
     def transceiver(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
         gains = self._best(self._cut(matrix), ROUNDS_AT_END)

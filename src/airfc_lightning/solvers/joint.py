@@ -4,14 +4,18 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from airfc_lightning.channels.realisation import Realisation
+from airfc_lightning.errors import require
+from airfc_lightning.physical.surfaces import Surface
 from airfc_lightning.physical.transceivers import FULL, Transceiver
+from airfc_lightning.solvers.amplified import AmplifiedCost
 from airfc_lightning.solvers.cost import Cost
 from airfc_lightning.solvers.descent import descend
 from airfc_lightning.solvers.kinds import cost_class
-from airfc_lightning.solvers.problem import History, Problem
+from airfc_lightning.solvers.problem import History, Problem, is_elementwise
 from airfc_lightning.solvers.solver import Solver
 
 SHORTEST_WINDOW = 10
@@ -33,14 +37,53 @@ class JointSolver(Solver):
         if type(self).search is not JointSolver.search:
             super().check(channel, tunable, transceiver)
 
+    def check_surface(self, surface: Surface, setting: Tensor, tunable: bool) -> None:
+        if type(self).search is not JointSolver.search:
+            super().check_surface(surface, setting, tunable)
+        require(
+            not (tunable and surface.moves) or is_elementwise(surface, surface(setting)),
+            f"{type(surface).__name__} joins its elements, and solvers round only single ones. "
+            "Leave its moves empty, and round in its forward.",
+        )
+
     def search(
         self, problem: Problem, setting: Tensor, history: History
     ) -> tuple[Tensor, Tensor, Tensor]:
+        if problem.levels is not None:
+            return self._search_amplified(AmplifiedCost(problem), setting, history)
         cost = cost_class(problem)(problem)
         has_slope = cost.has_slope and bool(problem.weight.any())
         if problem.tunable and has_slope and self.max_iterations > 0:
             setting = self._best_setting(cost, setting, history)
         return *cost.transceiver(problem.matrix(setting)), setting
+
+    def _search_amplified(
+        self, cost: AmplifiedCost, first: Tensor, history: History
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        problem, settings = cost.problem, [first]
+        if problem.tunable and first is not problem.warm_start:
+            settings.append(self.search(cost.passive(first), first, History())[2])
+        starts = [(own, precoder) for own in settings for precoder in cost.first_precoders(own)]
+        setting, precoder = min(starts, key=lambda start: float(cost.value(*start)))
+        costs = [float(cost.value(setting, precoder))]
+        history.record(costs[0])
+        history.stop = "converged"
+
+        def has_converged(value: float) -> bool:
+            costs.append(value)
+            history.record(value)
+            return value <= cost.floor or self._has_stalled(costs)
+
+        if costs[0] > cost.floor and self.max_iterations > 0:
+            setting, precoder = cost.descend(setting, precoder, self.max_iterations, has_converged)
+        if len(costs) > self.max_iterations:
+            history.stop = "max_iterations"
+        return precoder, cost.combiner(problem.respond(setting, precoder), precoder), setting
+
+    def _has_stalled(self, costs: list[float], slack: float = 0.0) -> bool:
+        window = max(SHORTEST_WINDOW, len(costs) // 3)
+        decrease = costs[-1 - window] - costs[-1] if len(costs) > window else math.inf
+        return decrease <= self.tolerance * window * (costs[-1] + slack)
 
     def _best_setting(self, cost: Cost, first: Tensor, history: History) -> Tensor:
         first_cost = cost.value(cost.problem.matrix(first))
@@ -55,9 +98,7 @@ class JointSolver(Solver):
         def has_converged(value: float) -> bool:
             costs.append(value)
             history.record(min(value, first_cost))
-            window = max(SHORTEST_WINDOW, len(costs) // 3)
-            decrease = costs[-1 - window] - value if len(costs) > window else math.inf
-            return value <= cost.floor or decrease <= self.tolerance * window * (value + cost.slack)
+            return value <= cost.floor or self._has_stalled(costs, cost.slack)
 
         found = _descend(cost, start, iterations, has_converged)
         if len(costs) >= iterations:
@@ -94,7 +135,13 @@ def _descend(
     surface = cost.problem.surface
 
     def value_and_gradient(setting: Tensor) -> tuple[float, Tensor]:
-        value, in_reflection = cost.value_and_gradient(surface(setting))
-        return value, surface.pull_back(in_reflection, setting)
+        if type(surface).pull_back is not Surface.pull_back:
+            value, in_reflection = cost.value_and_gradient(surface(setting))
+            return value, surface.pull_back(in_reflection, setting)
+        # The default pull-back would run the surface a second time.
+        with torch.enable_grad():
+            reflection = surface(setting.requires_grad_())
+        value, in_reflection = cost.value_and_gradient(reflection.detach())
+        return value, torch.autograd.grad(reflection, setting, in_reflection)[0]
 
     return descend(value_and_gradient, start, surface.limit, iterations, has_converged)

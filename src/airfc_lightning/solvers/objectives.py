@@ -42,6 +42,10 @@ class Weighting:
         weight = weight @ self.inputs[0] if self.inputs else weight
         return self.outputs[0] @ weight if self.outputs else weight
 
+    def sent(self, precoder: Tensor) -> Tensor:
+        """F1 R^½, whose Gram matrix is E[s sᴴ] of what the hardware's F1 radiates."""
+        return precoder @ self.inputs[0] if self.inputs else precoder
+
     def restore(self, precoder: Tensor, combiner: Tensor) -> tuple[Tensor, Tensor]:
         """F1 R^−½ and Q^−½ F2, from the solution for :meth:`target`."""
         return (

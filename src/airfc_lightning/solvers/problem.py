@@ -1,15 +1,20 @@
 """What a solver is asked, and what it answers."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
+import torch
 from torch import Tensor
 
 from airfc_lightning.channels.realisation import Realisation
+from airfc_lightning.channels.stages import Diagonal, Stage
+from airfc_lightning.physical.amplifiers import Levels, Response, respond
 from airfc_lightning.physical.surfaces import Surface
 from airfc_lightning.physical.transceivers import FULL, Transceiver
 from airfc_lightning.solvers.objectives import Weighting
+
+_NO_STAGES = torch.zeros(0, 0, dtype=torch.float64)
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,7 @@ class Problem:
         transceiver: the form of the hardware's precoder and combiner.
         weighting: what made ``weight`` the target Q^½ W R^½. A solver's F1 and F2 are the
             hardware's times R^½ and Q^½, which matters only if their form is not free.
+        levels: if the stages amplify, their budget and noise. H and the noise then depend on F1.
     """
 
     weight: Tensor
@@ -39,10 +45,47 @@ class Problem:
     warm_start: Tensor | None = None
     transceiver: Transceiver = FULL
     weighting: Weighting = field(default_factory=Weighting)
+    levels: Levels | None = None
+
+    def stage(self, setting: Tensor) -> Stage:
+        """What the surfaces do at a setting, before any scaling to a budget."""
+        return self.surface.stage(self.surface(setting))
 
     def matrix(self, setting: Tensor) -> Tensor:
-        """H for a setting; differentiable."""
-        return self.channel.matrix(self.surface(setting))
+        """H of passive stages for a setting; differentiable."""
+        return self.channel.matrix(self.stage(setting))
+
+    def respond(self, setting: Tensor, precoder: Tensor) -> Response:
+        """H and the noise of amplifying stages, for each tile's F1; differentiable."""
+        assert self.levels is not None
+        stages = self.channel.stages(self.stage(setting))
+        return respond(self.channel, stages, precoder @ precoder.mH, self.levels)
+
+
+def is_elementwise(surface: Surface, reflection: Tensor) -> bool:
+    """Whether the surface's stage is diag(``reflection``)."""
+    stage = surface.stage(reflection)
+    return type(stage) is Diagonal and stage.values is reflection
+
+
+def linearised(
+    channel: Realisation,
+    surface: Surface,
+    reflection: Tensor,
+    elementwise: Callable[[Tensor, Tensor], Tensor] | None = None,
+) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """H, and the map from a gradient in H to the one in ``reflection``.
+
+    Args:
+        elementwise: to use in place of ``channel.pull_back``, where that applies.
+    """
+    if is_elementwise(surface, reflection):
+        pull_back = elementwise or channel.pull_back
+        return channel.matrix(reflection), lambda gradient: pull_back(gradient, reflection)
+    with torch.enable_grad():
+        leaf = reflection.detach().requires_grad_()
+        matrix = channel.matrix(surface.stage(leaf))
+    return matrix.detach(), lambda gradient: torch.autograd.grad(matrix, leaf, gradient)[0]
 
 
 @dataclass
@@ -69,12 +112,14 @@ class Solution:
     Attributes:
         precoder: F1, complex ``[S, n_tx, n_in]``.
         combiner: F2, complex ``[S, n_out, n_rx]``.
-        reflection: v, complex ``[S, M]``.
+        reflection: v, complex ``[S, M]``, with any amplifiers' gains in it; for connected
+            elements, Θ's blocks ``[S, M/g, g, g]``.
         setting: the surface's own parameters, ``[S, M, ...]``; a warm start for another solve.
         weight_error: ‖F2 H F1 − W‖², ``[S]``.
-        noise_error: σ²‖F2‖², ``[S]``.
+        noise_error: σ²‖F2‖², plus what F2 passes of the stages' noise, ``[S]``.
         modes: how many modes of F2 H F1 carry more signal than noise, ``[S]``.
         histories: one for each search.
+        stage_power: what each amplifying stage radiates, ``[S, stages]``; empty if passive.
     """
 
     precoder: Tensor
@@ -85,6 +130,7 @@ class Solution:
     noise_error: Tensor
     modes: Tensor
     histories: tuple[History, ...]
+    stage_power: Tensor = _NO_STAGES
 
     @property
     def sum_error(self) -> Tensor:

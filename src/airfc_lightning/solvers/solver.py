@@ -10,11 +10,14 @@ from torch import Tensor
 
 from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.errors import require
+from airfc_lightning.physical.amplifiers import scaled_reflection
+from airfc_lightning.physical.media import SimulatedMedium
+from airfc_lightning.physical.surfaces import Surface
 from airfc_lightning.physical.transceivers import FULL, Transceiver, transceiver_named
 from airfc_lightning.solvers.discrete import round_and_search
 from airfc_lightning.solvers.kinds import cost_class
-from airfc_lightning.solvers.problem import History, Problem, Solution
-from airfc_lightning.solvers.transceiver import RANK_TOLERANCE
+from airfc_lightning.solvers.problem import History, Problem, Solution, is_elementwise
+from airfc_lightning.solvers.scoring import errors_of, errors_through, modes_through, score
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +59,26 @@ class Solver(ABC):
             f"transceiver={transceiver.name}. Use solver=joint.",
         )
 
+    def check_surface(self, surface: Surface, setting: Tensor, tunable: bool) -> None:
+        """Refuse a surface that this method cannot serve: by default, all but passive diag(v)."""
+        require(
+            not surface.amplifies and is_elementwise(surface, surface(setting)),
+            f"{type(self).__name__} knows only passive elements that reflect one by one, so it "
+            f"cannot serve {type(surface).__name__}. Use solver=joint.",
+        )
+
+    def check_link(self, medium: SimulatedMedium, transceiver: Transceiver = FULL) -> None:
+        """Refuse a link that this method cannot solve, before any work."""
+        self.check(medium.estimate, medium.tunable, transceiver)
+        if medium.route:
+            self.check_surface(medium.surface, medium.setting.detach(), medium.tunable)
+
+    def check_problem(self, problem: Problem) -> None:
+        """As :meth:`check_link`."""
+        self.check(problem.channel, problem.tunable, problem.transceiver)
+        if problem.channel.hops:
+            self.check_surface(problem.surface, problem.starts[0], problem.tunable)
+
     @abstractmethod
     def search(
         self, problem: Problem, setting: Tensor, history: History
@@ -68,7 +91,7 @@ class Solver(ABC):
         Args:
             counts_modes: if not, ``modes`` is empty, which saves an SVD for each tile.
         """
-        self.check(problem.channel, problem.tunable, problem.transceiver)
+        self.check_problem(problem)
         solutions = [self._solve_from(problem, start, counts_modes) for start in problem.starts]
         return min(solutions, key=_total_error)
 
@@ -90,18 +113,44 @@ class Solver(ABC):
         rounds = problem.tunable and bool(problem.surface.moves)
         smooth = replace(problem, surface=problem.surface.continuous()) if rounds else problem
         precoder, combiner, setting = self.search(smooth, start, history)
-        if rounds:
+        if rounds and problem.levels is not None:
+            rounded = problem.surface.nearest(smooth.surface(setting))
+            precoder, combiner, setting = self.search(
+                replace(problem, tunable=False), rounded, history
+            )
+        elif rounds:
             cost = cost_class(problem)(problem)
             setting = round_and_search(cost, smooth.surface(setting), history)
             precoder, combiner = cost.transceiver(problem.matrix(setting))
-        matrix, tiles = problem.matrix(setting), len(problem.weight)
-        link = precoder, combiner, matrix, problem.weight, problem.noise_power
-        errors = score(*link) if counts_modes else (*errors_of(*link), torch.zeros(0).long())
+        solution = _scored(problem, precoder, combiner, setting, history, counts_modes)
         if not history.costs:
-            history.record(float((errors[0] + errors[1]).sum()))
-        reflection = problem.surface(setting).expand(tiles, -1)
-        setting = setting.expand(tiles, *setting.shape)
-        return Solution(precoder, combiner, reflection, setting, *errors, (history,))
+            history.record(_total_error(solution))
+        return solution
+
+
+def _scored(
+    problem: Problem,
+    precoder: Tensor,
+    combiner: Tensor,
+    setting: Tensor,
+    history: History,
+    counts_modes: bool,
+) -> Solution:
+    weight, noise_power, tiles = problem.weight, problem.noise_power, len(problem.weight)
+    uncounted = torch.zeros(0).long()
+    if problem.levels is None:
+        link = precoder, combiner, problem.matrix(setting), weight, noise_power
+        errors = score(*link) if counts_modes else (*errors_of(*link), uncounted)
+        reflection, spent = problem.surface(setting), setting.new_zeros(tiles, 0)
+        reflection = reflection.expand(tiles, *reflection.shape)
+    else:
+        response = problem.respond(setting, precoder)
+        modes = modes_through(response, precoder, noise_power) if counts_modes else uncounted
+        errors = *errors_through(response, precoder, combiner, weight, noise_power), modes
+        reflection = scaled_reflection(problem.channel, problem.stage(setting), response.gains)
+        spent = response.spent
+    setting = setting.expand(tiles, *setting.shape)
+    return Solution(precoder, combiner, reflection, setting, *errors, (history,), spent)
 
 
 def _for_full_only(check: Callable[..., None]) -> Callable[..., None]:
@@ -118,25 +167,3 @@ def _for_full_only(check: Callable[..., None]) -> Callable[..., None]:
 
 def _total_error(solution: Solution) -> float:
     return float(solution.sum_error.sum())
-
-
-def errors_of(
-    precoder: Tensor, combiner: Tensor, matrix: Tensor, weight: Tensor, noise_power: float
-) -> tuple[Tensor, Tensor]:
-    """Each tile's weight error and noise error."""
-    return _energy(combiner @ (matrix @ precoder) - weight), noise_power * _energy(combiner)
-
-
-def score(
-    precoder: Tensor, combiner: Tensor, matrix: Tensor, weight: Tensor, noise_power: float
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Each tile's weight error, noise error, and count of modes that arrive above the noise."""
-    weight_error, noise_error = errors_of(precoder, combiner, matrix, weight, noise_power)
-    arriving = torch.linalg.svdvals(matrix @ precoder).square()
-    threshold = (RANK_TOLERANCE * arriving[..., :1]).clamp(min=noise_power)
-    return weight_error, noise_error, (arriving > threshold).sum(-1)
-
-
-def _energy(matrices: Tensor) -> Tensor:
-    # Several times faster than matrix_norm, which takes the modulus of every complex entry.
-    return torch.view_as_real(matrices.resolve_conj()).square().sum((-3, -2, -1))

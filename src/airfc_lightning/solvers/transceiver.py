@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from airfc_lightning.solvers.cost import Cost
-from airfc_lightning.solvers.problem import Problem
+from airfc_lightning.solvers.problem import Problem, linearised
 
 # Modes this far below the strongest, in power, are rounding errors of a float32 channel.
 RANK_TOLERANCE = 1e-14
@@ -94,14 +94,15 @@ class ReducedCost(Cost):
         By the envelope theorem only the eigenvalues of HᴴH move f, so the gradient stays finite
         where they repeat. This is the solver's inner loop, where NumPy has less overhead.
         """
-        matrix = self.problem.channel.matrix(reflection).numpy()
+        tensor, pull_back = linearised(self.problem.channel, self.problem.surface, reflection)
+        matrix = tensor.numpy()
         eigenvalues, vectors = np.linalg.eigh(_gram(matrix))
         cost, slopes = self._cost_and_slopes(eigenvalues)
         vectors = vectors[:, vectors.shape[1] - len(slopes) :]
         weighted, adjoint = vectors * (2 * slopes[::-1]), vectors.conj().T
         is_wide = matrix.shape[0] < matrix.shape[1]
         gradient = weighted @ (adjoint @ matrix) if is_wide else (matrix @ weighted) @ adjoint
-        return cost, self.problem.channel.pull_back(torch.from_numpy(gradient), reflection)
+        return cost, pull_back(torch.from_numpy(gradient))
 
     def transceiver(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
         """F1 = V_H diag(√p) V_Wᴴ and its MMSE combiner, for each tile."""
