@@ -19,7 +19,7 @@ hydra:
       Choices (group=choice):
         mode            centralized, distributed, emulation, digital
         data            auto, mnist, fashion_mnist, mnist_sample, fashion_mnist_sample, image_folder
-        ris             unit, relaxed, fixed, quantized, coupled
+        ris             unit, relaxed, fixed, quantized, coupled, connected, active
         medium          parallel, cascade, direct
         channel         rician, geometric, indoor, outdoor, file, sim
         solver          alternating, joint

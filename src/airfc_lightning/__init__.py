@@ -17,6 +17,8 @@ from airfc_lightning.models.link_report import link_report
 from airfc_lightning.models.retuning import retune
 from airfc_lightning.models.views import LayerView
 from airfc_lightning.physical.air_linear import AirLinear, penalty
+from airfc_lightning.physical.amplifiers import ActiveSurface
+from airfc_lightning.physical.connected import ConnectedSurface
 from airfc_lightning.physical.impairments import (
     Ageing,
     DeadElements,
@@ -38,6 +40,7 @@ from airfc_lightning.solvers.fit import solve
 from airfc_lightning.solvers.joint import JointSolver
 
 __all__ = [
+    "ActiveSurface",
     "Ageing",
     "AirLinear",
     "AlternatingSolver",
@@ -45,6 +48,7 @@ __all__ = [
     "CascadeMedium",
     "Channel",
     "ComplexLinear",
+    "ConnectedSurface",
     "CoupledSurface",
     "DeadElements",
     "DirectMedium",

@@ -252,7 +252,7 @@ def test_copies_made_while_measuring_are_not_measured():
     LinkMeter(link).start(reading)
     for twin in (copy.deepcopy(link), pickle.loads(pickle.dumps(link)), link):
         twin(INPUTS[0])
-    assert reading.uses == 4
+    assert reading.sums["uses"] == 4
 
 
 def test_the_meter_averages_over_vmap():

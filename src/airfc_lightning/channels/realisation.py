@@ -7,6 +7,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from airfc_lightning.channels.stages import Stage, as_stage
+
 
 @dataclass(frozen=True)
 class Realisation:
@@ -42,13 +44,13 @@ class Realisation:
         groups = zip(self.matrices, *(other.matrices for other in others), strict=True)
         return self.from_matrices([function(*group) for group in groups], len(self.hops))
 
-    def matrix(self, reflection: Tensor) -> Tensor:
+    def matrix(self, reflection: Tensor | Stage) -> Tensor:
         """H, complex ``[n_rx, n_tx]``, for v ``[elements]``; both may have leading axes."""
         if not self.hops:
             return self.matrices[0]
         product = self.hops[-1]
-        for hop, stage in zip(self.hops[-2::-1], self._stages(reflection)[::-1], strict=True):
-            product = (product * stage.unsqueeze(-2)) @ hop
+        for hop, stage in zip(self.hops[-2::-1], self.stages(reflection)[::-1], strict=True):
+            product = stage.times(product) @ hop
         return product if self.direct is None else product + self.direct
 
     def pull_back(self, gradient: Tensor, reflection: Tensor) -> Tensor:
@@ -56,7 +58,7 @@ class Realisation:
 
         It is what autograd gives through :meth:`matrix`, at a third of the cost.
         """
-        stages = self._stages(reflection)
+        stages = [stage.values for stage in self.stages(reflection)]
         arriving = [self.hops[0]]
         for hop, stage in zip(self.hops[1:-1], stages, strict=False):
             arriving.append((hop * stage) @ arriving[-1])
@@ -68,21 +70,26 @@ class Realisation:
                 returning = returning * stages[position].unsqueeze(-1)
         return torch.cat(parts[::-1]).conj()
 
-    def carry(self, signal: Tensor, reflection: Tensor, reverse: bool = False) -> Tensor:
+    def carry(self, signal: Tensor, reflection: Tensor | Stage, reverse: bool = False) -> Tensor:
         """H x for each row x of ``signal``, or Hᵀ x in reverse."""
         # Forming H pays off only once there are more channel uses than antennas.
-        if not self.hops or reflection.ndim > 1 or signal.shape[:-1].numel() > 2 * signal.shape[-1]:
+        if not self.hops or as_stage(reflection).is_batched or signal.shape[:-1].numel() > 2 * signal.shape[-1]:
             matrix = self.matrix(reflection)
             return signal @ (matrix if reverse else matrix.mT)
         order = -1 if reverse else 1
         first, *legs = [hop if reverse else hop.mT for hop in self.hops[::order]]
         wave = signal @ first
-        for stage, leg in zip(self._stages(reflection)[::order], legs, strict=True):
-            wave = (wave * stage) @ leg
+        for stage, leg in zip(self.stages(reflection)[::order], legs, strict=True):
+            wave = stage.times(wave) @ leg
         if self.direct is None:
             return wave
         return wave + signal @ (self.direct if reverse else self.direct.mT)
 
-    def _stages(self, reflection: Tensor) -> Sequence[Tensor]:
-        sizes = [hop.shape[0] for hop in self.hops[:-1]]
-        return [reflection] if len(sizes) == 1 else torch.split(reflection, sizes, -1)
+    def stages(self, reflection: Tensor | Stage) -> list[Stage]:
+        """What each reflection on the way does, in order."""
+        sizes, whole = [hop.shape[0] for hop in self.hops[:-1]], as_stage(reflection)
+        return [whole] if len(sizes) == 1 else whole.split(sizes)
+
+    def reversed(self) -> Self:
+        """The way back, which meets the stages in the opposite order."""
+        return type(self)(self.hops[::-1], self.direct).map(lambda matrix: matrix.mT)

@@ -49,6 +49,10 @@ def print_outcome(settings: RunSettings, outcome: Outcome, folder: Path) -> None
             f"{power:.4g} ({to_db(power):.1f} dB) a channel use; "
             f"P is {settings.link.P_max_db:g} dB a {'batch' if per_batch else 'channel use'}"
         )
+    if spent := [own for name, own in metrics.items() if name.startswith("link/stage_power_")]:
+        lines["stages radiated"] = (
+            ", ".join(f"{to_db(own):.1f} dB" for own in spent) + " a channel use"
+        )
     if outcome.channel:
         lines["channel"] = outcome.channel
     if outcome.layers:

@@ -14,6 +14,7 @@ from airfc_lightning.layers.hermitian import second_moments
 from airfc_lightning.layers.precision import as_complex
 from airfc_lightning.models.folding import Fold, FoldCache, noise_colour
 from airfc_lightning.models.migration import adopt_layout, migrate_state, rebuild_pickled
+from airfc_lightning.models.passage import Passage
 from airfc_lightning.models.refitting import LayerFit, refit
 from airfc_lightning.models.tiling import Tiling
 from airfc_lightning.models.views import LayerView, real_pairs
@@ -118,6 +119,7 @@ class ConvertedLayer(Link):
             self.medium.setting = nn.Parameter(each.clone(), self.medium.setting.requires_grad)
         self.precoders = nn.Parameter(torch.zeros(tiles, medium.n_tx, n_in, 2))
         self.combiners = nn.Parameter(torch.zeros(tiles, n_out, medium.n_rx, 2))
+        self.control_stages()
         self._cache = FoldCache()
         self.to(self.digital_weight.device, self.digital_weight.dtype)
         self.mark_solved()
@@ -147,27 +149,22 @@ class ConvertedLayer(Link):
         """The reference: each symbol crosses the medium. It gives rows ``[..., n_out]``."""
         tiling, (_, columns) = self.tiling, self.tiling.blocks()
         centred = by_block(symbols - self.centre)
-        precoded = centred[columns] @ self.precoder_tiles().mT
-        gain = self._transmit_gain(centred)[:, None, None]
-        carry = self.medium.predict if self.training else self.medium
-        arrived = carry(precoded * gain).to(precoded.dtype)
-        heard = arrived if noiseless else self.noise(arrived)
-        tiles = heard @ self._combiners(slice(None)).mT / gain
+        passage = self._passage(centred)
+        gain = passage.gain[:, None, None]
+        heard = passage.carry(centred[columns] @ self.precoder_tiles().mT * gain, noiseless)
+        tiles = heard @ self.combiner_tiles().mT / gain
         sums = tiles.unflatten(0, (-1, tiling.inputs.count)).sum(1).transpose(0, 1).flatten(1)
         sums = sums + self.times_centre(self.digital_tiles())
         rows = tiling.join_outputs(sums.real if tiling.is_real else sums)
         return rows.reshape(*symbols.shape[:-2], rows.shape[-1])
 
-    def fold(self, gain: Tensor | None = None) -> Fold:
-        """The tiles as one weight and one noise, at the steady or the given transmit gains."""
+    def fold(self, passage: Passage | None = None) -> Fold:
+        """The tiles as one weight and one noise, by default as they are in evaluation."""
         tiling, columns = self.tiling, self.tiling.inputs.count
-        gain = self.steady_gain() if gain is None else gain
-        channel = self.medium.matrix() if self.training else self.medium.true_matrix()
-        digital, parts = self.digital_tiles(), []
+        passage, digital, parts = passage or Passage(self), self.digital_tiles(), []
         for chunk in self.chunks():
-            tiles = self.effective_tiles(channel, chunk)
-            amplitudes = (self.noise.amplitude / gain[chunk])[:, None, None]
-            gains = (self._combiners(chunk) * amplitudes).unflatten(0, (-1, columns))
+            tiles, gains = passage.of(chunk)
+            gains = gains.unflatten(0, (-1, columns))
             offset = self.times_centre(digital[chunk] - tiles, chunk)
             offset = offset.real if tiling.is_real else offset
             parts.append((tiling.join_matrix(tiles), offset, noise_colour(gains, tiling.is_real)))
@@ -196,10 +193,12 @@ class ConvertedLayer(Link):
         """The replaced layer's weight, complex ``[tiles, outputs, inputs]``."""
         return self.tiling.cut_matrix(self.view.matrix(self.digital_weight))
 
-    def effective_tiles(self, channel: Tensor, chunk: slice = slice(None)) -> Tensor:
-        """F2 H F1 of each tile, for one H or for one a tile."""
-        channel = channel[chunk] if channel.ndim == 3 else channel
-        return self._combiners(chunk) @ (channel @ self.precoder_tiles(chunk))
+    def input_moments(self) -> Tensor:
+        """E[x xᴴ] of what the precoders got in the calibration, for each block of inputs."""
+        kept = torch.view_as_complex(self.mean) - self.centre
+        return torch.view_as_complex(self.covariance) + kept.unsqueeze(-1) * kept.conj().unsqueeze(
+            -2
+        )
 
     def precoder_tiles(self, chunk: slice = slice(None)) -> Tensor:
         """F1 of each tile before its transmit gain, complex ``[tiles, n_tx, inputs]``."""
@@ -211,7 +210,7 @@ class ConvertedLayer(Link):
 
     def combiner_matrices(self) -> Tensor:
         """F2 of each tile to go with those, complex ``[tiles, outputs, n_rx]``."""
-        return self._combiners(slice(None)) / self.steady_gain()[:, None, None]
+        return self.combiner_tiles() / self.steady_gain()[:, None, None]
 
     def follow_levels(self, power_change_db: float, channel_change_db: float) -> None:
         self.receive_gain.mul_(from_db(-channel_change_db) ** 0.5)
@@ -244,7 +243,7 @@ class ConvertedLayer(Link):
 
     def _folded(self, inputs: Tensor) -> Tensor:
         if self.training:
-            fold = self.fold(self._transmit_gain(by_block(self.symbols(inputs) - self.centre)))
+            fold = self.fold(self._passage(by_block(self.symbols(inputs) - self.centre)))
         elif inputs.is_meta or (
             torch.is_grad_enabled() and any(own.requires_grad for own in self.parameters())
         ):
@@ -254,24 +253,29 @@ class ConvertedLayer(Link):
         rows = self.view.product(self._widened(inputs), fold.matrix, fold.offset, self.tiling.bands)
         return self.tiling.join_outputs(fold.add_noise(rows, self.noise))
 
-    def _transmit_gain(self, centred: Tensor) -> Tensor:
-        """Each tile's gain for a batch ``[input blocks, uses, inputs]``."""
+    def _passage(self, centred: Tensor) -> Passage:
+        """For a batch ``[input blocks, uses, inputs]``, which sets the gains in training."""
         if not (self.training and self.power.budget):
-            return self.steady_gain()
+            return Passage(self)
         moments = second_moments(centred) / centred.shape[1]
+        return Passage(self, self.power.follow(self.precoded_amplitudes(moments)), moments)
+
+    def precoded_amplitudes(self, moments: Tensor) -> Tensor:
+        """Each tile's root mean ‖F1 x‖² before its gain, for inputs of these second moments."""
         # In units of the batch's size, so that the gradient stays in float32's range.
         size = moments.detach().abs().amax()
         moments = (moments / (size + (size == 0)))[self.tiling.blocks()[1]]
         precoders = self.precoder_tiles()
         powers = ((precoders @ moments) * precoders.conj()).real.sum((1, 2))
         amplitudes = torch.where(powers > 0, powers, 1.0).sqrt() * (powers > 0)
-        return self.power.follow(amplitudes.double() * size.sqrt())
+        return amplitudes.double() * size.sqrt()
 
     def steady_gain(self) -> Tensor:
         """Each tile's transmit gain in evaluation."""
         return self.power.steady_gain() * torch.ones_like(self.receive_gain)
 
-    def _combiners(self, chunk: slice) -> Tensor:
+    def combiner_tiles(self, chunk: slice = slice(None)) -> Tensor:
+        """F2 of each tile before any gain is undone, complex ``[tiles, outputs, n_rx]``."""
         combiners = self.transceiver.project(torch.view_as_complex(self.combiners[chunk]))
         return combiners * self.receive_gain[chunk, None, None]
 

@@ -11,7 +11,9 @@ from airfc_lightning.files.atomic import replacing
 from airfc_lightning.files.versions import LINKS_VERSION, VERSION_KEY
 from airfc_lightning.models.calibration import observing
 from airfc_lightning.models.converted import ConvertedLayer
+from airfc_lightning.models.passage import Passage
 from airfc_lightning.models.retuning import converted_layers
+from airfc_lightning.physical.amplifiers import scaled_reflection
 
 
 @torch.no_grad()
@@ -29,6 +31,8 @@ def export_links(model: nn.Module, path: str | Path) -> None:
     The layer's row is the sum plus ``output_offset``, or its real part if ``real``. ``bias``, if
     there is one, is added last.
     ``H1``, ``H2``, ``Hd`` and ``H_between_1``… are the channel, as in solution files.
+    A connected surface has ``Theta`` in place of ``v``. An active one has its gains in ``v``, and
+    adds noise of ``stage_noise_power`` at each element.
     """
     path = Path(path).expanduser()
     require(path.suffix.lower() == ".npz", f"{path} must end in .npz.")
@@ -49,13 +53,20 @@ def _settings(layer: ConvertedLayer) -> dict[str, Tensor]:
     numbers = torch.arange(1, tiling.groups * width + 1, dtype=torch.float64)
     inputs = tiling.cut_inputs(numbers if tiling.is_real else numbers.to(torch.complex128))
     outputs = tiling.cut_outputs(torch.arange(1, n_out + 1))
-    reflection = medium.reflection()
+    stage, passage = medium.stage(), Passage(layer)
+    reflection, channel, combiners = stage.values, medium.true_matrix(), layer.combiner_matrices()
+    each_stage = {}
+    if (response := passage.response(slice(None))) is not None and layer.stages is not None:
+        reflection = scaled_reflection(medium.truth, stage, response.gains)
+        channel, combiners = response.matrix, combiners / response.gain
+        noise_power = layer.stages.levels(layer.power, layer.noise).noise_power
+        each_stage = {"stage_noise_power": torch.as_tensor(noise_power)}
+    elif not stage.is_batched:
+        reflection = reflection.expand(tiling.count, *reflection.shape)
     each_tile = {
         "F1": layer.precoder_matrices(),
-        "F2": layer.combiner_matrices(),
-        "v": reflection.expand(tiling.count, *reflection.shape)
-        if layer.shares_surface
-        else reflection,
+        "F2": combiners,
+        medium.surface.symbol: reflection,
         "inputs": torch.view_as_real(inputs)[columns].long() - 1,
         "outputs": outputs[rows] - 1,
         "input_mean": layer.centre[columns],
@@ -65,7 +76,8 @@ def _settings(layer: ConvertedLayer) -> dict[str, Tensor]:
         settings["bias"] = layer.bias if tiling.is_real else torch.view_as_complex(layer.bias)
     return settings | {
         **medium.truth.named(),
-        "H": medium.true_matrix(),
+        "H": channel[layer.is_sent] if channel.ndim == 3 else channel,
+        **each_stage,
         "output_offset": tiling.join_outputs(layer.times_centre(layer.digital_tiles())),
         "noise_power": layer.noise.amplitude.double().square(),
         "real": torch.tensor(tiling.is_real),

@@ -78,7 +78,7 @@ class FoldCache:
     def __init__(self) -> None:
         self._fold: Fold | None = None
         self._versions: list[Any] = []
-        self._contents: list[tuple[Tensor, Tensor]] = []
+        self._contents: list[tuple[Any, bytes]] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
         return FoldCache, ()
@@ -91,19 +91,27 @@ class FoldCache:
         """The kept fold if it is fresh, else a new one."""
         tensors = list(_tensors(module))
         versions = [(t.data_ptr(), t.dtype, t.is_inference() or t._version) for t in tensors]
-        is_fresh = versions == self._versions and all(torch.equal(*own) for own in self._contents)
+        is_fresh = versions == self._versions and all(
+            _bytes(sample) == content for sample, content in self._contents
+        )
         if self._fold is None or not is_fresh:
             self.clear()
             with torch.inference_mode(False), torch.no_grad():
                 self._fold, self._versions = make(), versions
                 samples = (_sample(tensor.detach()) for tensor in tensors)
-                self._contents = [(sample, sample.clone()) for sample in samples]
+                self._contents = [(sample, _bytes(sample)) for sample in samples]
         return self._fold
 
 
-def _sample(tensor: Tensor) -> Tensor:
+def _sample(tensor: Tensor) -> Any:
     is_whole = tensor.numel() <= WATCHED_ENTRIES or not tensor.is_contiguous()
-    return tensor if is_whole else tensor.view(-1)[::SAMPLE_STRIDE]
+    view = tensor if is_whole else tensor.view(-1)[::SAMPLE_STRIDE]
+    return view.numpy() if view.is_cpu else view
+
+
+def _bytes(sample: Any) -> bytes:
+    # Comparing bytes is several times faster than torch.equal.
+    return (sample.cpu().numpy() if isinstance(sample, Tensor) else sample).tobytes()
 
 
 def _tensors(module: nn.Module) -> Iterator[Tensor]:

@@ -37,7 +37,7 @@ class LayerReport:
         relative_error: E‖y − Wx‖² / E‖Wx‖², with distortion and noise together.
         snr_db: the power of the noiseless output over that of the output noise.
         channel_uses: for one sample.
-        energy: radiated for one sample, in power times channel uses.
+        energy: radiated for one sample, by amplifying stages too, in power times channel uses.
         digital_macs: the real multiplications that the precoders and combiners do for one sample.
         replaced_macs: those that the digital layer did.
     """
@@ -135,7 +135,7 @@ def _measure(
             "distortion": _energy(signal - digital),
             "noise": _energy(fold.colour) * len(rows),
             "uses": sent.uses,
-            "energy": sent.radiated,
+            "energy": sent.energy,
             "digital_macs": sent.digital_macs,
             "replaced_macs": sent.replaced_macs,
         }

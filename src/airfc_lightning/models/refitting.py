@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor, nn
 
+from airfc_lightning.models.passage import Passage
+from airfc_lightning.physical.amplifiers import Levels, respond
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.solvers.fit import fit, fit_transceivers
 from airfc_lightning.solvers.objectives import Weighting
@@ -57,10 +59,9 @@ def refit(layer: "ConvertedLayer", warm: bool = False) -> LayerFit:
 def keep_fine_tuning(layer: "ConvertedLayer") -> None:
     """If the tiles have moved since they were solved, make what they compute the new target."""
     if layer.checksum() != layer.solved_checksum:
-        medium = layer.medium
-        reflection = medium.surface(medium.surface.limit(medium.setting))
-        channel = layer.solved_on.map(lambda hop: hop.to(reflection)).matrix(reflection)
-        tiles = [layer.effective_tiles(channel, chunk) for chunk in layer.chunks()]
+        like = torch.view_as_complex(layer.mean)
+        passage = Passage(layer, channel=layer.solved_on.map(lambda hop: hop.to(like)))
+        tiles = [passage.of(chunk)[0] for chunk in layer.chunks()]
         layer.tuned_weight = torch.view_as_real(torch.cat(tiles))
         layer.solved_checksum = layer.checksum()
 
@@ -83,16 +84,19 @@ class _Solving:
             torch.view_as_complex(layer.tuned_weight) if is_tuned else layer.digital_tiles()
         )
         self.noise_share = TUNED_NOISE_SHARE if is_tuned else 1.0
-        mean, covariance, sensitivity = (
+        covariance, sensitivity = (
             torch.view_as_complex(pairs).to("cpu", torch.complex128)
-            for pairs in (layer.mean, layer.covariance, layer.sensitivity)
+            for pairs in (layer.covariance, layer.sensitivity)
         )
         is_centred = layer.objective != "weights"
         self.weighting = Weighting.of(
             covariance if is_centred else None, sensitivity if layer.objective == "task" else None
         )
-        outer = mean.unsqueeze(-1) * mean.conj().unsqueeze(-2)
-        self.moments = covariance if is_centred else covariance + outer
+        self.moments = layer.input_moments().to("cpu", torch.complex128)
+        self.levels: Levels | None = None
+        if layer.stages is not None:
+            own = layer.stages.levels(layer.power, layer.noise)
+            self.levels = Levels(float(own.power), float(own.noise_power) * self.noise_share)
         self.weight_error = self.noise_error = 0.0
         self.histories: list[History] = []
 
@@ -104,6 +108,7 @@ class _Solving:
             start=setting if warm else None,
             counts_modes=False,
             transceiver=self.layer.transceiver,
+            levels=self.levels,
         )
         setting.copy_(self.medium.setting)
         self._install(tiles, found.precoder, found.combiner, found.weight_error, found.noise_error)
@@ -111,7 +116,7 @@ class _Solving:
 
     def follow(self, tiles: Tensor) -> None:
         """Fit more tiles to the surface that the last ``solve`` found."""
-        self._install(tiles, *fit_transceivers(*self._task(tiles)))
+        self._install(tiles, *fit_transceivers(*self._task(tiles), levels=self.levels))
 
     def _task(
         self, tiles: Tensor
@@ -137,6 +142,7 @@ class _Solving:
         self.weight_error += float(weight_error.sum())
         self.noise_error += float(noise_error.sum()) / self.noise_share
         layer, moments = self.layer, self.moments[self.layer.tiling.blocks()[1][tiles]]
+        combiner = combiner * self._stage_gain(tiles, precoder)
         combiner_scale = _row_scale(combiner)
         precoder_scale = _row_scale(precoder) if layer.power.budget else combiner_scale**0
         radiated = ((precoder @ moments) * precoder.conj()).real.sum((1, 2))
@@ -148,6 +154,17 @@ class _Solving:
             (layer.power.running_power, radiated / precoder_scale**2),
         ):
             held[tiles] = values.to(held)
+
+    def _stage_gain(self, tiles: Tensor, precoder: Tensor) -> Tensor | float:
+        """The gain of amplifying stages that the solver counted on, and that the layer undoes."""
+        if self.levels is None:
+            return 1.0
+        rows, columns = (own[tiles] for own in self.layer.tiling.blocks())
+        roots = self.weighting.select(rows, columns).inputs
+        sent = precoder @ roots[0] if roots else precoder
+        known = self.medium.estimate.map(Tensor.cpu)
+        stage = self.medium.surface.stage(self.medium.reflection().cpu())
+        return respond(known, known.stages(stage), sent @ sent.mH, self.levels).gain
 
 
 def _row_scale(matrices: Tensor) -> Tensor:

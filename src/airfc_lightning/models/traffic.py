@@ -1,32 +1,15 @@
 """What a converted layer radiates and computes for given inputs, without sending them."""
 
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from airfc_lightning.layers.hermitian import second_moments
 from airfc_lightning.models.converted import ConvertedLayer, by_block
+from airfc_lightning.models.passage import Passage
+from airfc_lightning.physical.traffic import Traffic
 from airfc_lightning.physical.transceivers import REAL_PER_COMPLEX
-
-
-@dataclass(frozen=True)
-class Traffic:
-    """Sums over the channel uses of all tiles.
-
-    Attributes:
-        radiated: Σ ‖F1 x‖².
-        arrived: Σ ‖H F1 x‖² on the true channel.
-        digital_macs: the real multiplications of the precoders and combiners.
-        replaced_macs: those of the digital layer.
-    """
-
-    uses: int
-    radiated: float
-    arrived: float
-    digital_macs: int
-    replaced_macs: int
 
 
 @torch.no_grad()
@@ -37,27 +20,36 @@ def traffic(layer: ConvertedLayer, symbols: Tensor) -> Traffic:
     """
     tiling, medium, centred = layer.tiling, layer.medium, by_block(symbols - layer.centre)
     rows, (_, columns) = centred.shape[1], tiling.blocks()
-    moments, channel = _wide(second_moments(centred)), _wide(medium.true_matrix())
-    before, after = [], []
-    for chunk in layer.chunks():
-        precoder, own = _wide(layer.precoder_tiles(chunk)), moments[columns[chunk]]
-        heard = (channel[chunk] if channel.ndim == 3 else channel) @ precoder
-        before.append(((precoder @ own) * precoder.conj()).real.sum((1, 2)))
-        after.append(((heard @ own) * heard.conj()).real.sum((1, 2)))
-    precoded, gains = torch.cat(before), layer.steady_gain().double().square()
-    if layer.training and layer.power.budget:
-        budgets = rows * (layer.power.max_power * layer.power.log_share.exp()).double()
-        gains = torch.where(precoded > 0, budgets / precoded, 0.0)
+    moments = second_moments(centred).to(torch.complex128) / max(rows, 1)
+    passage = _passage(layer, moments)
     uses = rows * int(layer.is_sent.sum())
     sizes = tiling.inputs.block, tiling.outputs.block, medium.n_tx, medium.n_rx
-    return Traffic(
-        uses,
-        radiated=float(gains @ precoded),
-        arrived=float(gains @ torch.cat(after)),
+    total = Traffic(
+        uses=uses,
         digital_macs=uses * layer.transceiver.macs(*sizes),
         replaced_macs=rows * math.prod(tiling.shape) * (1 if tiling.is_real else REAL_PER_COMPLEX),
+        noise=uses * medium.n_rx * float(layer.noise.amplitude) ** 2,
     )
+    true_matrix = medium.true_matrix().to(moments)
+    for chunk in layer.chunks():
+        precoders = layer.precoder_tiles(chunk).to(moments) * passage.gain[chunk, None, None]
+        sent = precoders @ moments[columns[chunk]] @ precoders.mH
+        channel = true_matrix[chunk] if true_matrix.ndim == 3 else true_matrix
+        if (planned := passage.response(chunk)) is not None:
+            response, is_sent = passage.response(chunk, sent, planned.gains), layer.is_sent[chunk]
+            assert response is not None
+            channel, noise = response.matrix, response.noise[is_sent].abs().square().sum()
+            spent = rows * response.spent[is_sent].sum(0)
+            total += Traffic(noise=rows * float(noise), stages=tuple(spent.tolist()))
+        radiated = float(sent.diagonal(dim1=1, dim2=2).real.sum())
+        arrived = float(((channel @ sent) * channel.conj()).real.sum())
+        total += Traffic(radiated=rows * radiated, arrived=rows * arrived)
+    return total
 
 
-def _wide(tensor: Tensor) -> Tensor:
-    return tensor.to(torch.complex128)
+def _passage(layer: ConvertedLayer, moments: Tensor) -> Passage:
+    if not (layer.training and layer.power.budget):
+        return Passage(layer)
+    # As the forward pass does, but leaving the running means alone.
+    amplitudes = layer.precoded_amplitudes(moments.to(layer.mean.dtype.to_complex()))
+    return Passage(layer, layer.power.gain_for(amplitudes), moments)

@@ -1,6 +1,8 @@
 """The fully connected layer that is computed over the air."""
 
 import math
+from collections.abc import Mapping
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -9,9 +11,10 @@ from airfc_lightning.choices import Budget, TransceiverName
 from airfc_lightning.errors import require
 from airfc_lightning.physical.feedback import send_with_feedback
 from airfc_lightning.physical.link import Link
+from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.physical.noise import Noise
-from airfc_lightning.physical.power import PowerNormalisation
+from airfc_lightning.physical.power import PowerNormalisation, energy
 from airfc_lightning.physical.replay import replayable
 from airfc_lightning.physical.transceivers import transceiver_named
 from airfc_lightning.physical.whitening import ReceiveWhitening
@@ -77,11 +80,9 @@ class AirLinear(Link):
         self.noise = Noise(medium.noise_db if noise_db is None else noise_db, seed)
         self.whitening = ReceiveWhitening(medium.n_rx) if whiten else None
         self.combiner = kind.end(medium.n_rx, n_out, bias, stream(seed, "combiner"))
+        self.control_stages(medium.n_tx)
         # A fixed gain brings the antennas to unit power, so training does not depend on units.
-        uses = NOMINAL_BATCH if budget == "per_batch" else 1
-        heard = (
-            float(self.power.max_power) / uses * medium.sound() + float(self.noise.amplitude) ** 2
-        )
+        heard = self._heard_power(NOMINAL_BATCH if budget == "per_batch" else 1)
         require(
             math.isfinite(heard) and (heard == 0 or 1e-70 < heard < 1e70),
             f"The received power, {heard:.1e}, is beyond float32. Rescale with gain_db.",
@@ -92,25 +93,53 @@ class AirLinear(Link):
         self, inputs: Tensor, noise: Tensor | None = None, feedback_noise: Tensor | None = None
     ) -> Tensor:
         """Send ``inputs``. The CN(0, 1) noise at either end can be handed in, as vmap needs."""
-        stateful = [part for part in (self.power, self.noise, self.whitening) if part is not None]
-        with replayable(self, stateful, inputs):
+        parts = self.power, self.noise, self.whitening, self.stages
+        with replayable(self, [part for part in parts if part is not None], inputs):
             return self._send(inputs, noise, feedback_noise)
 
     def _send(self, inputs: Tensor, noise: Tensor | None, feedback_noise: Tensor | None) -> Tensor:
         sent, transmit_gain = self.power(self.precoder(inputs))
-        if not self.training:
-            arrived = self.medium(sent).to(sent.dtype)
-        elif self.distributed:
-            unit = self.noise.draw(*sent.shape) if feedback_noise is None else feedback_noise
-            allowed = self.power.batch_energy(sent.shape[:-1].numel())
-            arrived = send_with_feedback(self.medium, sent, allowed, self.noise.amplitude * unit)
-        else:
-            arrived = self.medium.predict(sent)
+        feeds_back = self.training and self.distributed
+        if feeds_back and feedback_noise is None:
+            feedback_noise = self.noise.draw(*sent.shape)
         gain = self.antenna_gain(transmit_gain)
-        heard = self.noise(arrived, noise) * gain
+        heard = self._cross(sent, noise, feedback_noise if feeds_back else None) * gain
         if self.whitening is not None:
             heard = self.whitening(heard, (self.noise.amplitude * gain).square())
         return self.combiner(heard)
+
+    def _cross(self, sent: Tensor, noise: Tensor | None, feedback_noise: Tensor | None) -> Tensor:
+        """What the receiver's antennas hear."""
+        if (stages := self.stages) is not None:
+            noise = self.noise.draw(*sent.shape[:-1], self.medium.n_rx) if noise is None else noise
+            crossing = stages(sent, noise, feedback_noise, self.medium, self.power, self.noise)
+            return crossing.arrived + crossing.noise
+        if feedback_noise is not None:
+            allowed = self.power.batch_energy(sent.shape[:-1].numel())
+            feedback_noise = self.noise.amplitude * feedback_noise
+            arrived = send_with_feedback(self.medium, sent, allowed, feedback_noise)
+        else:
+            arrived = (
+                self.medium.predict(sent) if self.training else self.medium(sent).to(sent.dtype)
+            )
+        return self.noise(arrived, noise)
+
+    @torch.no_grad()
+    def _heard_power(self, uses: int) -> float:
+        """At a receive antenna, if all transmit antennas share the power of one of ``uses``."""
+        power, own_noise = float(self.power.max_power) / uses, float(self.noise.amplitude) ** 2
+        if self.stages is None:
+            return power * self.medium.sound() + own_noise
+        medium = cast(SimulatedMedium, self.medium)
+        require(
+            not self.distributed or medium.truth.direct is None,
+            "Active stages scale themselves anew on the way back and a direct path does not, so no "
+            "gradient can return. Block the direct path, or train centralized.",
+        )
+        white = power / medium.n_tx * torch.eye(medium.n_tx, dtype=torch.float64)
+        response = medium.respond(white, self.stages.levels(self.power, self.noise, uses), False)
+        both = power / medium.n_tx * energy(response.matrix) + energy(response.noise)
+        return float(both) / medium.n_rx + own_noise
 
     def draw_noise(self, *leading: int) -> tuple[Tensor, ...]:
         """The noise arguments that ``forward`` would draw for inputs ``[*leading, n_in]``."""
@@ -124,6 +153,22 @@ class AirLinear(Link):
 
     def follow_levels(self, power_change_db: float, channel_change_db: float) -> None:
         self.receive_gain.mul_(from_db(-power_change_db - channel_change_db) ** 0.5)
+
+    def follow_stages(self, earlier: Mapping[str, Tensor], channel_change_db: float) -> None:
+        """:meth:`follow_levels` for amplifying stages, whose gains depend on every level.
+
+        Args:
+            earlier: the buffers that held the levels before the change, by name.
+        """
+        assert self.stages is not None
+        parts = cast(SimulatedMedium, self.medium), self.power, self.noise
+        present, powers = {name: self.get_buffer(name).clone() for name in earlier}, []
+        for levels, change_db in ((earlier, -channel_change_db), (present, 0.0)):
+            for name, level in levels.items():
+                self.get_buffer(name).copy_(level)
+            powers.append(self.stages.signal_power(*parts, change_db))
+        if all(powers):
+            self.receive_gain.mul_((powers[0] / powers[1]) ** 0.5)
 
     def precoder_matrix(self) -> Tensor:
         """F1, complex ``[n_tx, n_in]``. Under ``per_batch`` each batch is scaled once more."""

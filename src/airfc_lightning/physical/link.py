@@ -1,9 +1,13 @@
 """What every layer that is computed over the air has, whether it is trained or solved."""
 
+from typing import cast
+
 from airfc_lightning.layers.precision import FullPrecision
+from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.physical.noise import Noise
 from airfc_lightning.physical.power import PowerNormalisation
+from airfc_lightning.physical.stage_control import StageControl
 from airfc_lightning.physical.transceivers import FULL, Transceiver
 
 
@@ -15,6 +19,17 @@ class Link(FullPrecision):
     power: PowerNormalisation
     medium: Medium
     noise: Noise
+
+    @property
+    def stages(self) -> StageControl | None:
+        """The gain control of the medium's stages, if they amplify."""
+        return cast(StageControl | None, self._modules.get("stage_control"))
+
+    def control_stages(self, antennas: int = 0) -> None:
+        """Give the medium's stages their gain control, if they need one."""
+        self._modules.pop("stage_control", None)
+        if self.medium.amplifies:
+            self.stage_control = StageControl(cast(SimulatedMedium, self.medium), antennas)
 
     def follow_levels(self, power_change_db: float, channel_change_db: float) -> None:
         """Keep the signal's size after P or the channel's gain changed, as gain control would."""

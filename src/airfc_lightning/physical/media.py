@@ -11,6 +11,9 @@ from torch import Tensor, nn
 
 from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.channels.source import Channel, Route
+from airfc_lightning.channels.stages import Stage
+from airfc_lightning.errors import require
+from airfc_lightning.physical.amplifiers import Levels, Response, respond
 from airfc_lightning.physical.impairments import Hardware, Impairment
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.physical.surfaces import Surface, UnitSurface
@@ -40,6 +43,12 @@ class SimulatedMedium(Medium):
         self.channel, self.noise_db = channel, channel.noise_db
         self.surface = UnitSurface() if surface is None else surface
         self.route = self.plan_route(len(channel.surface_sizes))
+        if self.route:
+            self.surface = self.surface.mounted(channel.surface_sizes)
+        require(
+            bool(self.route) or not self.surface.amplifies,
+            "A medium without a surface has nothing that could amplify. Use ris=unit with it.",
+        )
         self.impairments = [impairment for impairment in impairments if impairment.active]
         for impairment in self.impairments:
             impairment.check(channel, self.route)
@@ -78,8 +87,37 @@ class SimulatedMedium(Medium):
         return kind.forward is SimulatedMedium.forward and kind.predict is SimulatedMedium.predict
 
     def reflection(self) -> Tensor:
-        """v as it is asked for, complex ``[M]``; never amplifying outside training."""
+        """v ``[M]``, or Θ's blocks, as asked for: outside training, within what hardware can do.
+
+        An active stage scales this to its budget, which only a link can know.
+        """
         return self.surface(self.setting if self.training else self.surface.limit(self.setting))
+
+    def stage(self) -> Stage:
+        """:meth:`reflection` as a linear map."""
+        return self.surface.stage(self.reflection())
+
+    def true_stage(self) -> Stage:
+        """What the hardware makes of :meth:`stage`."""
+        stage = self.stage()
+        return stage if self.hardware is None else stage.spoiled(self.hardware.read()[0])
+
+    def feedback_gains(self) -> Sequence[Tensor | float]:
+        """The mismatch of the chains on the way back: at the receiver, and at the transmitter."""
+        return (1.0, 1.0) if self.hardware is None else self.hardware.read()[1:]
+
+    @property
+    def amplifies(self) -> bool:
+        """Whether the stages add noise and have budgets; see :meth:`respond`."""
+        return self.surface.amplifies
+
+    def respond(
+        self, moments: Tensor, levels: Levels, is_known: bool, gains: Tensor | None = None
+    ) -> Response:
+        """H and the noise of amplifying stages, as they are known or as they truly are."""
+        channel = self.estimate if is_known else self.truth
+        stages = channel.stages(self.stage() if is_known else self.true_stage())
+        return respond(channel, stages, moments, levels, gains)
 
     def random_phases(self, *name: int | str) -> Tensor:
         """Uniform phases ``[M]`` from the stream ``name`` of the channel's seed."""
@@ -87,23 +125,23 @@ class SimulatedMedium(Medium):
         return math.tau * torch.rand(self.channel.elements_on(self.route), generator=generator)
 
     def forward(self, signal: Tensor) -> Tensor:
-        return self.truth.carry(signal, self._true_reflection())
+        return self.truth.carry(signal, self.true_stage())
 
     def reverse(self, signal: Tensor) -> Tensor:
         if self.hardware is None:
-            return self.truth.carry(signal, self.reflection(), reverse=True)
+            return self.truth.carry(signal, self.stage(), reverse=True)
         _, at_rx, at_tx = self.hardware.read()
-        return self.truth.carry(signal * at_rx, self._true_reflection(), reverse=True) * at_tx
+        return self.truth.carry(signal * at_rx, self.true_stage(), reverse=True) * at_tx
 
     def matrix(self) -> Tensor:
-        return self.estimate.matrix(self.reflection())
+        return self.estimate.matrix(self.stage())
 
     def true_matrix(self) -> Tensor:
         """The H that signals really cross. It is for reports: no design may use it."""
-        return self.truth.matrix(self._true_reflection())
+        return self.truth.matrix(self.true_stage())
 
     def predict(self, signal: Tensor) -> Tensor:
-        return self.estimate.carry(signal, self.reflection())
+        return self.estimate.carry(signal, self.stage())
 
     def excess(self) -> Tensor | float:
         return self.surface.excess(self.setting)
@@ -132,11 +170,6 @@ class SimulatedMedium(Medium):
                 generator = self._stream(impairment, "estimate", phase, index)
                 known = impairment.estimate(known, generator)
             self.known_channel.write(known.matrices)
-
-    def _true_reflection(self) -> Tensor:
-        if self.hardware is None:
-            return self.reflection()
-        return self.reflection() * self.hardware.read()[0]
 
     def _build_hardware(self) -> "_ComplexBuffers":
         sizes = (self.channel.elements_on(self.route), self.n_rx, self.n_tx)

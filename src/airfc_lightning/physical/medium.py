@@ -25,6 +25,11 @@ class Medium(FullPrecision, ABC):
         super().__init__()
         self.n_tx, self.n_rx = n_tx, n_rx
 
+    @property
+    def amplifies(self) -> bool:
+        """Whether the link must hold stages to budgets. A black box sees to its own."""
+        return False
+
     @abstractmethod
     def forward(self, signal: Tensor) -> Tensor:
         """H x for each row: complex ``[..., n_tx]`` to ``[..., n_rx]``."""

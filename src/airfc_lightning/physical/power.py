@@ -70,7 +70,7 @@ class PowerNormalisation(nn.Module):
         uses = signal.shape[:-1].numel()
         if self.budget == "per_batch":
             self._watch_batch(uses)
-            gain = self._gain_for(_norm(signal))
+            gain = self.gain_for(_norm(signal))
         elif self.budget == "per_sample" and self.training:
             gain = self.follow(_norm(signal) / uses**0.5)
         else:
@@ -83,13 +83,14 @@ class PowerNormalisation(nn.Module):
             # The first batch replaces the initial zero instead of being averaged with it.
             weight = torch.where(self.running_power > 0, self.momentum, 1.0)
             self.running_power.add_(weight * (amplitude.square() - self.running_power))
-        return self._gain_for(amplitude)
+        return self.gain_for(amplitude)
 
     def steady_gain(self) -> Tensor | float:
         """The part of the gain in evaluation that does not depend on the batch."""
-        return self._gain_for(self.running_power.sqrt()) if self.budget == "per_sample" else 1.0
+        return self.gain_for(self.running_power.sqrt()) if self.budget == "per_sample" else 1.0
 
-    def _gain_for(self, amplitude: Tensor) -> Tensor:
+    def gain_for(self, amplitude: Tensor) -> Tensor:
+        """What brings a signal of this root power to P_tx."""
         log_share = self.log_share if self.training else self.log_share.clamp(max=0)
         # Silence stays silence. An epsilon here would depend on the units.
         gain = (self.max_power * log_share.exp()).sqrt() / (amplitude + (amplitude == 0))

@@ -2,10 +2,12 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
+from airfc_lightning.channels.stages import Diagonal, Stage
 from airfc_lightning.errors import require
 
 
@@ -20,9 +22,16 @@ class Surface(nn.Module, ABC):
 
     Attributes:
         moves: for discrete phases, the steps from a level to its neighbours.
+        symbol: the name of what :meth:`forward` gives, in solution files.
+        amplifies: whether each stage adds noise and scales itself to a budget of its own, as an
+            ``ActiveSurface`` does. ``power_db`` and ``noise_db`` then give their levels.
     """
 
     moves: tuple[float, ...] = ()
+    symbol = "v"
+    amplifies = False
+    power_db: float | None = None
+    noise_db: float | None = None
 
     def __init__(self, tunable: bool = True) -> None:
         super().__init__()
@@ -31,6 +40,14 @@ class Surface(nn.Module, ABC):
     @abstractmethod
     def forward(self, setting: Tensor) -> Tensor:
         """v, complex ``[..., M]``, from the setting: by default phases ``[..., M]`` in radians."""
+
+    def stage(self, reflection: Tensor) -> Stage:
+        """What :meth:`forward` gave, as a linear map."""
+        return Diagonal(reflection)
+
+    def mounted(self, sizes: Sequence[int]) -> "Surface":
+        """This model on surfaces of so many elements; it may refuse them."""
+        return self
 
     def pull_back(self, gradient: Tensor, setting: Tensor) -> Tensor:
         """The gradient in the setting of a real function whose gradient in v is ``gradient``."""

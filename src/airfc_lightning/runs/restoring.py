@@ -4,11 +4,19 @@ from pathlib import Path
 
 from airfc_lightning.config.schema import RunSettings, parse
 from airfc_lightning.models.migration import is_solved
+from airfc_lightning.physical.air_linear import AirLinear
 from airfc_lightning.physical.link import Link
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.runs.parts import Parts
 from airfc_lightning.training.checkpoints import load_weights, read_checkpoint
 from airfc_lightning.training.migration import converted_layers, migrate_checkpoint
+
+_LEVELS = (
+    "power.max_power",
+    "noise.amplitude",
+    "stage_control.own_power",
+    "stage_control.own_amplitude",
+)
 
 
 def restore_trained(parts: Parts, path: Path) -> None:
@@ -26,9 +34,8 @@ def restore_trained(parts: Parts, path: Path) -> None:
     same_world = _world(settings) == _world(trained)
     for name, module in model.named_modules(remove_duplicate=False):
         if isinstance(module, Link):
-            state |= {
-                key: fresh[key] for key in (f"{name}.power.max_power", f"{name}.noise.amplitude")
-            }
+            levels = tuple(f"{name}.{level}" for level in _LEVELS)
+            state |= {key: value for key, value in fresh.items() if key.startswith(levels)}
         elif isinstance(module, SimulatedMedium):
             if not same_world:
                 state = {
@@ -44,11 +51,16 @@ def restore_trained(parts: Parts, path: Path) -> None:
         layer.mark_solved()  # Another fixed surface must not pass for fine-tuning.
     parts.files.curves.restore(checkpoint, model)
     power_change_db = settings.link.P_max_db - trained.link.P_max_db
-    for module in model.modules():
+    gain_change_db, saved = _gain_db(settings) - _gain_db(trained), checkpoint["state_dict"]
+    for name, module in model.named_modules():
         if isinstance(module, Link):
             # The first release did not store it, and sent one channel use a sample.
             module.power.trained_uses = module.power.trained_uses or trained.data.batch_size
-            module.follow_levels(power_change_db, _gain_db(settings) - _gain_db(trained))
+            if isinstance(module, AirLinear) and module.stages is not None:
+                earlier = {level: saved[f"{name}.{level}"] for level in _LEVELS}
+                module.follow_stages(earlier, gain_change_db)
+            else:
+                module.follow_levels(power_change_db, gain_change_db)
 
 
 def _world(settings: RunSettings) -> tuple[object, ...]:

@@ -22,6 +22,8 @@ _NOT_IN_THE_GRAPH = (
     "impairments.",
     "ris.L",
     "ris.M",
+    "ris.power_db",
+    "ris.noise_db",
     "logger.",
 )
 
