@@ -1,6 +1,8 @@
 """``airfc-solve``: fit a link to a user's weight matrix."""
 
+from collections.abc import Callable
 from contextlib import chdir
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,21 +13,26 @@ from torch import Tensor
 
 from airfc_lightning.channels.recorded import ArrayChannel
 from airfc_lightning.channels.source import loss_db
+from airfc_lightning.channels.stages import Stage
 from airfc_lightning.cli.app import run_command
 from airfc_lightning.config.composing import plain
 from airfc_lightning.config.schema import SolveSettings, parse
 from airfc_lightning.console import pasteable, print_summary
 from airfc_lightning.errors import require
 from airfc_lightning.files.weights import Weight, find_weight, read_matrix
+from airfc_lightning.physical.amplifiers import Levels, scaled_reflection
 from airfc_lightning.physical.media import SimulatedMedium
-from airfc_lightning.physical.power import energy
+from airfc_lightning.physical.noise import checked_noise
+from airfc_lightning.physical.power import checked_power, energy
+from airfc_lightning.physical.surfaces import Surface
 from airfc_lightning.physical.transceivers import REAL_PER_COMPLEX, Transceiver, transceiver_named
 from airfc_lightning.reports.overview import LinkView, draw_overview
 from airfc_lightning.reports.solution_file import ENDINGS, write_solution
 from airfc_lightning.runs.link import build_medium, build_solver
 from airfc_lightning.solvers.fit import simulated, solve
+from airfc_lightning.solvers.objectives import Weighting
 from airfc_lightning.solvers.problem import Solution
-from airfc_lightning.units import MAX_ANTENNAS
+from airfc_lightning.units import MAX_ANTENNAS, to_db
 
 
 def main() -> None:
@@ -71,14 +78,21 @@ def _solve(settings: SolveSettings) -> None:
         extras["realisation"] = np.array(medium.channel.kept[:count])
     if mean is not None:
         extras |= {"input_mean": mean.numpy(), "output_offset": (weight @ mean).numpy()}
-    _write(output, solution, medium.double().eval(), extras)
+    link = settings.link
+    noise_power = checked_noise(medium.noise_db if link.noise_db is None else link.noise_db)
+    levels = Levels.of(medium.surface, checked_power(link.P_max_db), noise_power)
+    as_set = partial(_as_set, medium.double().eval(), solution, levels, covariance)
+    _write(output, solution, medium, extras)
+    title = f"{output.name} (channel and phases of the last realisation)"
+    view = LinkView.of(as_set(count - 1))
+    draw_overview(output.with_suffix(".png"), title, [], solution.histories, view)
     _print(
         output,
         solution,
         found,
         medium,
         transceiver_named(settings.link.transceiver),
-        _loss(solution, medium, covariance),
+        _spending(solution) | _loss(solution, medium, as_set, covariance),
     )
 
 
@@ -138,22 +152,66 @@ def _write(
     for index in range(len(solution.precoder)):
         medium.advance(index, coherence=1)
         channels.append(medium.truth.map(Tensor.clone))
-    write_solution(output, solution, channels, extras)
-    medium.setting.data.copy_(solution.setting[-1])
-    title = f"{output.name} (channel and phases of the last realisation)"
-    draw_overview(output.with_suffix(".png"), title, [], solution.histories, LinkView.of(medium))
+    write_solution(output, solution, channels, extras, medium.surface.symbol)
+
+
+class _Held(Surface):
+    """A passive stand-in for amplifying stages that have found their gains."""
+
+    def __init__(self, stage: Stage) -> None:
+        super().__init__()
+        self.held = stage
+
+    def forward(self, setting: Tensor) -> Tensor:
+        return self.held.values
+
+    def stage(self, reflection: Tensor) -> Stage:
+        return self.held
 
 
 @torch.no_grad()
-def _loss(solution: Solution, medium: SimulatedMedium, covariance: Tensor | None) -> dict[str, str]:
+def _as_set(
+    medium: SimulatedMedium,
+    solution: Solution,
+    levels: Levels | None,
+    covariance: Tensor | None,
+    index: int,
+) -> SimulatedMedium:
+    """The medium while it carries one realisation's signal."""
+    medium.advance(index, coherence=1)
+    medium.setting.copy_(solution.setting[index])
+    if levels is None:
+        return medium
+    precoder = solution.precoder[index]
+    weighting = Weighting.of(None if covariance is None else covariance.to(precoder.dtype), None)
+    sent = weighting.sent(precoder)
+    gains, stage = medium.respond(sent @ sent.mH, levels, is_known=False).gains, medium.stage()
+    held = medium.copy()
+    held.surface = _Held(type(stage)(scaled_reflection(medium.truth, stage, gains)))
+    return held
+
+
+def _spending(solution: Solution) -> dict[str, str]:
+    """The summary's line on what each amplifying stage radiates, if there are any."""
+    if not solution.stage_power.numel():
+        return {}
+    powers = (f"{to_db(power):.1f} dB" for power in solution.stage_power.mean(0).tolist())
+    return {"stage power": ", ".join(powers)}
+
+
+@torch.no_grad()
+def _loss(
+    solution: Solution,
+    medium: SimulatedMedium,
+    as_set: Callable[[int], SimulatedMedium],
+    covariance: Tensor | None,
+) -> dict[str, str]:
     """The summary's line on the power lost over all realisations, if the channel asks for one."""
     if not (medium.channel.reports_loss and solution.precoder.any()):
         return {}
     powers = torch.zeros(2, dtype=torch.float64)
     for index, precoder in enumerate(solution.precoder):
-        medium.advance(index, coherence=1)
-        medium.setting.copy_(solution.setting[index])
-        for place, matrix in enumerate((precoder, medium.true_matrix() @ precoder)):
+        for place, matrix in enumerate((precoder, as_set(index).true_matrix() @ precoder)):
             weighted = matrix if covariance is None else matrix @ covariance.to(matrix.dtype)
             powers[place] += (weighted * matrix.conj()).real.sum()
     return {"power lost": f"{loss_db(*powers.tolist()):.1f} dB, radiated over received"}
@@ -180,7 +238,7 @@ def _print(
         {
             "weight": found.description,
             **({"channel": channel} if channel else {}),
-            "link": f"{medium.n_tx} transmit antennas, {solution.reflection.shape[1]} elements, "
+            "link": f"{medium.n_tx} transmit antennas, {solution.setting.shape[1]} elements, "
             f"{medium.n_rx} receive antennas; realisations: {len(errors)}",
             "sum error": f"{errors.mean():.4g} = weight {solution.weight_error.mean():.4g} "
             f"+ noise {solution.noise_error.mean():.4g}",

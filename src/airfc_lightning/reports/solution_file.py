@@ -21,19 +21,26 @@ def write_solution(
     solution: Solution,
     channels: Sequence[Realisation],
     extras: Mapping[str, np.ndarray],
+    symbol: str = "v",
 ) -> None:
-    """Write the settings and the channels that they are for, with realisations first."""
+    """Write the settings and the channels that they are for, with realisations first.
+
+    Args:
+        symbol: the name for ``solution.reflection``.
+    """
     names = channels[0].named()
     stacked = map(torch.stack, zip(*(channel.matrices for channel in channels), strict=True))
     tensors = {
         "F1": solution.precoder,
         "F2": solution.combiner,
-        "v": solution.reflection,
+        symbol: solution.reflection,
         **dict(zip(names, stacked, strict=True)),
         "weight_error": solution.weight_error,
         "noise_error": solution.noise_error,
         "modes": solution.modes,
     }
+    if solution.stage_power.numel():
+        tensors["stage_power"] = solution.stage_power
     arrays = {name: tensor.resolve_conj().numpy() for name, tensor in tensors.items()}
     arrays |= {**extras, VERSION_KEY: np.array(SOLUTION_VERSION)}
     content = io.BytesIO()

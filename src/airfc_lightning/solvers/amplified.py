@@ -104,6 +104,9 @@ class AmplifiedCost:
         problem = self.problem
         hardware = precoder @ self._inputs[1] if self._inputs else precoder
         entries = problem.transceiver.entries(hardware).resolve_conj()
+        easing = _easing(problem.channel.hops[0]) if problem.transceiver.mixes else None
+        if easing is not None:
+            entries = torch.linalg.solve(easing, entries)
         pairs = torch.view_as_real(entries).flatten(1)
         # At this length, a step in F1 matters about as much as the same step in the phases.
         pairs = functional.normalize(pairs, eps=1e-300) * math.sqrt(len(setting) / len(pairs))
@@ -113,8 +116,8 @@ class AmplifiedCost:
             return point[:count].view_as(setting) if count else setting
 
         def unpack(point: Tensor) -> tuple[Tensor, Tensor]:
-            parts = point[count:].view(*entries.shape, 2).unbind(-1)
-            return own_setting(point), self._precoder(torch.complex(*parts))
+            free = torch.view_as_complex(point[count:].view(*entries.shape, 2).clone())
+            return own_setting(point), self._precoder(free if easing is None else easing @ free)
 
         def limit(point: Tensor) -> Tensor:
             limited = problem.surface.limit(own_setting(point))
@@ -142,6 +145,15 @@ class AmplifiedCost:
     def _at_full_power(self, precoder: Tensor) -> Tensor:
         spent = energies(precoder)[:, None, None]
         return precoder * (self.problem.power / torch.where(spent > 0, spent, 1.0)).sqrt()
+
+
+def _easing(hop: Tensor) -> Tensor:
+    """Shortens F1's steps along the first hop's strong modes, which drain the stage's budget."""
+    powers, vectors = torch.linalg.eigh(hop.mH @ hop)
+    if powers[-1] <= 0:
+        return vectors
+    typical = powers[powers > 100 * RANK_TOLERANCE * powers[-1]].median()
+    return vectors * (2 / (1 + powers.clamp(min=0) / typical)).sqrt()
 
 
 class _AtConstantEnergy(Surface):

@@ -70,16 +70,17 @@ def is_elementwise(surface: Surface, reflection: Tensor) -> bool:
 
 def linearised(
     channel: Realisation,
-    surface: Surface,
+    surface: Surface | None,
     reflection: Tensor,
     elementwise: Callable[[Tensor, Tensor], Tensor] | None = None,
 ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
     """H, and the map from a gradient in H to the one in ``reflection``.
 
     Args:
+        surface: makes a stage of ``reflection``; without one, that is v.
         elementwise: to use in place of ``channel.pull_back``, where that applies.
     """
-    if is_elementwise(surface, reflection):
+    if surface is None or is_elementwise(surface, reflection):
         pull_back = elementwise or channel.pull_back
         return channel.matrix(reflection), lambda gradient: pull_back(gradient, reflection)
     with torch.enable_grad():
