@@ -1,0 +1,57 @@
+"""Shannon's limit: the least error that any scheme, analogue or coded, leaves on a channel."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def water_filling_capacity(matrix: Tensor, power: float, noise_power: float) -> float:
+    """C = max log₂ det(I + H S Hᴴ/σ²) over tr S ≤ P, in bits a channel use.
+
+    Args:
+        matrix: H, ``[n_rx, n_tx]``, in any units that P and σ² share.
+        power: P, linear.
+        noise_power: σ² of white noise, linear. At 0, any H but zero has infinite capacity.
+    """
+    amplitudes = _singular_values(matrix)
+    if power <= 0 or not len(amplitudes):
+        return 0.0
+    if noise_power == 0:
+        return math.inf
+    # Each mode's σ²/(P h²), so that the shares of the power sum to 1 whatever the units.
+    floors = (math.sqrt(noise_power) / math.sqrt(power) / amplitudes) ** 2
+    # Heights above the lowest floor keep their digits where the floors dwarf the power.
+    heights = floors - floors[0]
+    levels = (1 + heights.cumsum(0)) / torch.arange(1, len(floors) + 1)
+    wet = int((levels > heights).cumprod(0).sum())
+    shares = levels[wet - 1] - heights[:wet]
+    return float(torch.log1p(shares / floors[:wet]).sum()) / math.log(2)
+
+
+def least_distortion(weight: Tensor, bits: float) -> float:
+    """The least E‖y − W x‖² that ``bits`` a sample allow, for x ~ CN(0, I).
+
+    By reverse water-filling it is Σ min(sᵢ², d), where Σ max(0, log₂(sᵢ²/d)) = ``bits``.
+    """
+    amplitudes = _singular_values(weight)
+    if not len(amplitudes):
+        return 0.0
+    # Sharing the bits among any k strongest modes gives a level at or below the true one.
+    levels = (2 * amplitudes.log2().cumsum(0) - bits) / torch.arange(1, len(amplitudes) + 1)
+    return float(torch.minimum(amplitudes**2, levels.max().exp2()).sum())
+
+
+def shannon_limit(weight: Tensor, matrix: Tensor, power: float, noise_power: float) -> float:
+    """A lower bound on ‖F2 H F1 − W‖² + σ²‖F2‖² over all ‖F1‖² ≤ P, and on any coded link's error.
+
+    It holds for white complex Gaussian inputs, which that objective assumes even of a real W,
+    and for one use of H a sample with white noise.
+    """
+    return least_distortion(weight, water_filling_capacity(matrix, power, noise_power))
+
+
+def _singular_values(matrix: Tensor) -> Tensor:
+    """Those above zero, falling, in float64."""
+    values: Tensor = torch.linalg.svdvals(matrix.detach().to("cpu", torch.complex128))
+    return values[values > 0]
