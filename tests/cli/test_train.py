@@ -119,7 +119,7 @@ def test_the_geometric_scenarios_learn(train, scenario):
         ("ris.bits=2", "ris=quantized"),
         ("+ris.colour=2", "ris.colour"),
         ("ris=quantized ris.bits=0", "ris.bits=0"),
-        ("mode=distributed ris=unit", "channel knowledge"),
+        ("mode=distributed ris=coupled ris.tunable=true", "channel knowledge"),
         ("mode=emulation medium=cascade ris.L=2", "solver=joint"),
         ("mode=emulation solver.objective=best", "'task'"),
         ("impairments.mismatch.std_deg=5", "mode=distributed"),

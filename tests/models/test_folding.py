@@ -21,6 +21,7 @@ from airfc_lightning import (
     penalty,
     retune,
 )
+from airfc_lightning.models.traffic import traffic
 from airfc_lightning.physical.noise import Noise
 
 CHANNEL = RicianChannel(4, 4, 12, 2, k_db=0)
@@ -97,6 +98,14 @@ def test_the_fold_is_never_stale(change, watched, monkeypatch):
         CHANGES[change](layer)
         fresh = copy.deepcopy(layer)
         assert torch.equal(layer(inputs), fresh(inputs))
+
+
+def test_the_peak_is_that_of_the_strongest_channel_use():
+    layer, _, inputs = both_ways("real")
+    blocks = (layer.symbols(inputs) - layer.centre)[:, layer.tiling.blocks()[1]]
+    powers = torch.einsum("tai,uti->uta", layer.precoder_matrices(), blocks).abs().square().sum(-1)
+    found = traffic(layer, layer.symbols(inputs), finds_peak=True)
+    close([found.peak, found.radiated], [powers.max().item(), powers.sum().item()])
 
 
 def test_a_depthwise_layer_stays_small():

@@ -152,11 +152,6 @@ def test_distributed_training_learns_through_a_numpy_black_box():
         AirLinear(3, 4, medium)(inputs)
 
 
-def test_distributed_training_refuses_a_tunable_surface():
-    with pytest.raises(InputError, match="channel knowledge"):
-        layer_of(distributed=True)
-
-
 @pytest.mark.parametrize("distributed", [False, True])
 def test_units_change_nothing(distributed):
     results = []

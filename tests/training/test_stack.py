@@ -20,6 +20,7 @@ VARIED = (
     "seed=1 link.P_max_db=-10 ris.M=13 ris.L=5",
     "channel.K_db=-inf link.noise_db=5 channel.gain_db=-9 ris.M=40",
 )
+IN_GROUPS = ("ris.M=12", "seed=1 link.P_max_db=20 link.noise_db=-5 ris.M=40 ris.L=5")
 
 
 def jobs_for(name, common, varied=VARIED):
@@ -41,13 +42,18 @@ def jobs_for(name, common, varied=VARIED):
         "ris=unit optimizer.surface_lr=0.05 link.transceiver=diagonal",
         "ris=relaxed link.budget=per_sample channel.coherence=5",
         "ris=fixed impairments.estimation.error_db=-10 impairments.ageing.doppler_hz=9",
+        "mode=distributed ris=unit",
         "mode=distributed link.whiten=true impairments.mismatch.std_deg=9",
+        "ris=active link.budget=per_sample impairments.phase_error.std_deg=9",
+        "mode=distributed ris=active ris.power_db=15",
+        "ris=connected ris.group=4",
     ],
 )
 def test_a_stacked_job_equals_the_job_alone(common):
     common += " trainer.precision=64-true trainer.max_epochs=2"
-    fit_stack(stacked := jobs_for("stacked", common))
-    for job, twin in zip(stacked, jobs_for("alone", common), strict=True):
+    varied = IN_GROUPS if "ris=connected" in common or "ris=active" in common else VARIED
+    fit_stack(stacked := jobs_for("stacked", common, varied))
+    for job, twin in zip(stacked, jobs_for("alone", common, varied), strict=True):
         twin.run()
         folder, alone = job.folder, twin.folder
         for key, value in weights(alone.path).items():

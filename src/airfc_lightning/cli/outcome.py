@@ -4,6 +4,7 @@ from pathlib import Path
 
 from airfc_lightning.config.schema import RunSettings
 from airfc_lightning.console import pasteable, print_summary
+from airfc_lightning.reports.records import Metrics
 from airfc_lightning.runs.evaluation import Outcome
 from airfc_lightning.units import to_db
 
@@ -48,7 +49,14 @@ def print_outcome(settings: RunSettings, outcome: Outcome, folder: Path) -> None
         lines["radiated power"] = (
             f"{power:.4g} ({to_db(power):.1f} dB) a channel use; "
             f"P is {settings.link.P_max_db:g} dB a {'batch' if per_batch else 'channel use'}"
+            + (
+                f"; the peak is {metrics['link/peak_power'] / power:.3g} times the mean"
+                if power
+                else ""
+            )
         )
+    if "cost/energy" in metrics:
+        lines["cost"] = _cost_line(metrics)
     if spent := [own for name, own in metrics.items() if name.startswith("link/stage_power_")]:
         lines["stages radiated"] = (
             ", ".join(f"{to_db(own):.1f} dB" for own in spent) + " a channel use"
@@ -58,3 +66,12 @@ def print_outcome(settings: RunSettings, outcome: Outcome, folder: Path) -> None
     if outcome.layers:
         print(f"\n{outcome.layers}")
     print_summary(lines | outcome.whereabouts | {"folder": pasteable(folder)})
+
+
+def _cost_line(metrics: Metrics) -> str:
+    training = metrics.get("cost/training_uses")
+    return (
+        f"{metrics['cost/channel_uses']:g} channel uses and an energy of "
+        f"{metrics['cost/energy']:.4g} a sample; {metrics.get('cost/pilot_uses', 0):,} pilots a "
+        f"realisation; {'uncounted' if training is None else format(training, ',')} uses in training"
+    )

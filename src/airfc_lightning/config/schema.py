@@ -232,6 +232,11 @@ class RunSettings(LinkSettings):
     monitor: str | None = None
 
     @property
+    def probes(self) -> bool:
+        """Whether the surface is learnt by probing."""
+        return self.mode == "distributed" and bool(self.ris.tunable)
+
+    @property
     def own_model(self) -> tuple[str, Plugin] | None:
         """The section that names the user's module or network, with its key."""
         sections = (("module", self.module), ("network", self.network))
@@ -255,11 +260,6 @@ class RunSettings(LinkSettings):
 
     @model_validator(mode="after")
     def _fits_the_mode(self) -> Self:
-        require(
-            not (self.mode == "distributed" and self.ris.tunable),
-            "Training the phases needs channel knowledge, which mode=distributed lacks. "
-            "Use ris=fixed, or mode=centralized.",
-        )
         require(
             not (self.resume and self.mode == "emulation"),
             "mode=emulation trains nothing, so it cannot resume. Use teacher=, or airfc-eval.",

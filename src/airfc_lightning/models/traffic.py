@@ -11,12 +11,15 @@ from airfc_lightning.models.passage import Passage
 from airfc_lightning.physical.traffic import Traffic
 from airfc_lightning.physical.transceivers import REAL_PER_COMPLEX
 
+PEAK_ROWS = 256
+
 
 @torch.no_grad()
-def traffic(layer: ConvertedLayer, symbols: Tensor) -> Traffic:
+def traffic(layer: ConvertedLayer, symbols: Tensor, finds_peak: bool = False) -> Traffic:
     """The traffic of ``symbols``, as ``ConvertedLayer.symbols`` gives them.
 
     In training they must be a whole batch, since each tile scales that to its power.
+    The peak costs as much as precoding every symbol does.
     """
     tiling, medium, centred = layer.tiling, layer.medium, by_block(symbols - layer.centre)
     rows, (_, columns) = centred.shape[1], tiling.blocks()
@@ -44,6 +47,9 @@ def traffic(layer: ConvertedLayer, symbols: Tensor) -> Traffic:
         radiated = float(sent.diagonal(dim1=1, dim2=2).real.sum())
         arrived = float(((channel @ sent) * channel.conj()).real.sum())
         total += Traffic(radiated=rows * radiated, arrived=rows * arrived)
+        for part in centred.split(PEAK_ROWS, 1) if finds_peak and rows else ():
+            radiating = torch.view_as_real(part[columns[chunk]] @ precoders.to(part).mT)
+            total += Traffic(peak=float(radiating.square().sum((-2, -1)).max()))
     return total
 
 

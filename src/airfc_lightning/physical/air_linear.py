@@ -1,7 +1,7 @@
 """The fully connected layer that is computed over the air."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import cast
 
 import torch
@@ -15,6 +15,7 @@ from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.physical.noise import Noise
 from airfc_lightning.physical.power import PowerNormalisation, energy
+from airfc_lightning.physical.probing import draw_turns, probe
 from airfc_lightning.physical.replay import replayable
 from airfc_lightning.physical.transceivers import transceiver_named
 from airfc_lightning.physical.whitening import ReceiveWhitening
@@ -37,6 +38,7 @@ class AirLinear(Link):
         noise_db: σ² per antenna; ``-inf`` is noiseless, and ``None`` takes the medium's.
         budget: whether P is for a whole batch or for a channel use; see ``PowerNormalisation``.
         distributed: train without channel knowledge, by noisy feedback over the reverse link.
+            A tunable surface is then learnt by probing; give it a higher rate, such as 0.05.
         whiten: whiten the received signal before the combiner.
         seed: fixes the first weights and the noise. Give each layer its own.
         transceiver: the form of F1 and F2: ``full``, ``diagonal`` or ``scalar``.
@@ -61,11 +63,8 @@ class AirLinear(Link):
     ) -> None:
         super().__init__()
         require(min(n_in, n_out) >= 1, f"n_in={n_in} and n_out={n_out} must be at least 1.")
-        require(
-            not (distributed and any(tensor.requires_grad for tensor in medium.parameters())),
-            "Training the phases needs channel knowledge, which distributed training lacks. "
-            "Give the surface tunable=False.",
-        )
+        if distributed and _is_tunable(medium):
+            medium.check_probing()
         self.transceiver = kind = transceiver_named(transceiver)
         kind.check(n_in, n_out, medium.n_tx, medium.n_rx)
         require(
@@ -89,21 +88,45 @@ class AirLinear(Link):
         )
         self.register_buffer("receive_gain", torch.tensor(heard**-0.5 if heard else 1.0))
 
+    @property
+    def probes(self) -> bool:
+        """Whether training learns the surface by probing."""
+        return self.distributed and _is_tunable(self.medium)
+
     def forward(
-        self, inputs: Tensor, noise: Tensor | None = None, feedback_noise: Tensor | None = None
+        self,
+        inputs: Tensor,
+        noise: Tensor | None = None,
+        feedback_noise: Tensor | None = None,
+        *probing: Tensor,
     ) -> Tensor:
-        """Send ``inputs``. The CN(0, 1) noise at either end can be handed in, as vmap needs."""
+        """Send ``inputs``. What :meth:`draw_noise` gives can be handed in, as vmap needs."""
         parts = self.power, self.noise, self.whitening, self.stages
         with replayable(self, [part for part in parts if part is not None], inputs):
-            return self._send(inputs, noise, feedback_noise)
+            return self._send(inputs, noise, feedback_noise, probing)
 
-    def _send(self, inputs: Tensor, noise: Tensor | None, feedback_noise: Tensor | None) -> Tensor:
+    def _send(
+        self,
+        inputs: Tensor,
+        noise: Tensor | None,
+        feedback_noise: Tensor | None,
+        probing: Sequence[Tensor],
+    ) -> Tensor:
         sent, transmit_gain = self.power(self.precoder(inputs))
-        feeds_back = self.training and self.distributed
-        if feeds_back and feedback_noise is None:
-            feedback_noise = self.noise.draw(*sent.shape)
-        gain = self.antenna_gain(transmit_gain)
-        heard = self._cross(sent, noise, feedback_noise if feeds_back else None) * gain
+        self.medium.apply_setting()
+        gain, leading = self.antenna_gain(transmit_gain), sent.shape[:-1]
+        if not (self.training and self.distributed):
+            heard = self._cross(sent, noise, None)
+        else:
+            feedback = self.noise.draw(*sent.shape) if feedback_noise is None else feedback_noise
+            heard, probes = self._cross(sent, noise, feedback), self.probes
+            if probes:
+                probe_noise, turns = probing or self._draw_probing(*leading)
+                heard = heard + probe(self.medium, sent, turns, self.noise.amplitude * probe_noise)
+            # The batch, its gradient and its probe; the gradient's scale and each probe's result.
+            uses = leading.numel()
+            self.power.count_training(uses * (2 + probes), control_values=1 + uses * probes)
+        heard = heard * gain
         if self.whitening is not None:
             heard = self.whitening(heard, (self.noise.amplitude * gain).square())
         return self.combiner(heard)
@@ -145,7 +168,18 @@ class AirLinear(Link):
         """The noise arguments that ``forward`` would draw for inputs ``[*leading, n_in]``."""
         feeds_back = self.training and self.distributed
         feedback = [self.noise.draw(*leading, self.medium.n_tx)] if feeds_back else []
-        return self.noise.draw(*leading, self.medium.n_rx), *feedback
+        noise = self.noise.draw(*leading, self.medium.n_rx)
+        return (
+            noise,
+            *feedback,
+            *(self._draw_probing(*leading) if feeds_back and self.probes else ()),
+        )
+
+    def _draw_probing(self, *leading: int) -> tuple[Tensor, Tensor]:
+        noise = self.noise.draw(*leading, self.medium.n_rx)
+        return noise, draw_turns(self.noise, self.medium.stage_sizes, *leading).to(
+            self.noise.amplitude
+        )
 
     def antenna_gain(self, transmit_gain: Tensor | float) -> Tensor:
         """What the receiver multiplies its antennas by."""
@@ -178,6 +212,13 @@ class AirLinear(Link):
         """F2 with the gain and the whitening folded in, complex ``[n_out, n_rx]``."""
         matrix = self.combiner.matrix * self.antenna_gain(self.power.steady_gain())
         return matrix if self.whitening is None else matrix @ self.whitening.matrix
+
+
+def _is_tunable(medium: Medium) -> bool:
+    # Under vmap a medium's parameters are plain tensors, which do not tell.
+    if isinstance(medium, SimulatedMedium) and torch._C._are_functorch_transforms_active():
+        return medium.tunable
+    return any(parameter.requires_grad for parameter in medium.parameters())
 
 
 def penalty(

@@ -119,6 +119,40 @@ class SimulatedMedium(Medium):
         stages = channel.stages(self.stage() if is_known else self.true_stage())
         return respond(channel, stages, moments, levels, gains)
 
+    @property
+    def stage_sizes(self) -> tuple[int, ...]:
+        return tuple(self.channel.elements_on((stage,)) for stage in self.route)
+
+    def phases(self) -> Tensor:
+        if self.setting.ndim == 1:
+            return self.setting
+        ones = self.setting.new_ones(len(self.setting))
+        direction = self.surface.setting_for(ones) - self.surface.setting_for(0 * ones)
+        return (self.setting * direction).sum(-1)
+
+    def check_probing(self) -> None:
+        surface, phases = self.surface, torch.linspace(0.1, 6.0, len(self.setting))
+        plain, turned = (surface(surface.setting_for(phases + own)) for own in (0, math.pi / 2))
+        require(
+            plain.ndim == 1
+            and not self.amplifies
+            and torch.allclose(turned, 1j * plain, atol=1e-4),
+            "Without channel knowledge the phases are learnt by probing, which needs single passive "
+            f"elements that turn by 90° at the same amplitude. This {type(surface).__name__} has "
+            "none: set ris.tunable=false, or use ris=unit or two bits or more.",
+        )
+        require(self.is_linear, "Probing needs a medium that is linear in v. Use ris=fixed.")
+
+    def send_turned(self, signal: Tensor, turns: Tensor) -> Tensor:
+        # Each row has a reflection of its own, and an element that is not turned stays as it is.
+        truth, factors = self.truth, torch.complex(1 - turns.abs(), turns)
+        wave = signal @ truth.hops[0].mT
+        for stage, hop in zip(
+            truth.stages(self.true_stage().values * factors), truth.hops[1:], strict=True
+        ):
+            wave = (wave * stage.values) @ hop.mT
+        return wave if truth.direct is None else wave + signal @ truth.direct.mT
+
     def random_phases(self, *name: int | str) -> Tensor:
         """Uniform phases ``[M]`` from the stream ``name`` of the channel's seed."""
         generator = stream(self.channel.seed, "phases", *name)

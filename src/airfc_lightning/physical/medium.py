@@ -1,11 +1,13 @@
 """The seam between a layer and the air."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from airfc_lightning.errors import InputError
+from airfc_lightning.errors import InputError, require
 from airfc_lightning.layers.precision import FullPrecision
 
 
@@ -14,16 +16,67 @@ class Medium(FullPrecision, ABC):
 
     A black box, or a pair of real radios, defines :meth:`forward` and :meth:`reverse` and can
     then be trained with ``AirLinear(..., distributed=True)``. Neither needs to be differentiable.
+    If it also gives ``elements`` and defines :meth:`set_phases`, its surface is learnt by probing.
+
+    Args:
+        elements: M, the phases that can be set; for a cascade, a count for each stage in turn.
 
     Attributes:
+        stage_sizes: the elements that a signal meets at each reflection.
         noise_db: the σ² that a link uses unless it is given one.
     """
 
     noise_db: float = 0.0
+    _settable: tuple[int, ...] = ()
 
-    def __init__(self, n_tx: int, n_rx: int) -> None:
+    def __init__(self, n_tx: int, n_rx: int, elements: int | Sequence[int] = ()) -> None:
         super().__init__()
         self.n_tx, self.n_rx = n_tx, n_rx
+        self._settable = (elements,) if isinstance(elements, int) else tuple(elements)
+        has_setter = type(self).set_phases is not Medium.set_phases
+        require(
+            has_setter or not self._settable,
+            f"{type(self).__name__} gives elements but defines no set_phases(phases). Define it.",
+        )
+        if self._settable:
+            self.setting = nn.Parameter(torch.zeros(sum(self._settable)))
+
+    @property
+    def stage_sizes(self) -> tuple[int, ...]:
+        return self._settable
+
+    def set_phases(self, phases: Tensor) -> None:
+        """Set the surface to ``[M]`` phases in radians, for all that is sent until the next call."""
+        raise NotImplementedError
+
+    def phases(self) -> Tensor:
+        """The phases ``[M]`` that probing trains."""
+        return self.setting
+
+    def apply_setting(self) -> None:
+        """Before a transmission: tell a black box of its trained phases."""
+        if self._settable:
+            self.set_phases(self.setting.detach().remainder(math.tau))
+
+    def check_probing(self) -> None:
+        """Refuse to be trained without channel knowledge, unless the phases can be probed."""
+        require(
+            bool(self._settable),
+            f"Without channel knowledge, {type(self).__name__} can be tuned only by probing. Give "
+            "Medium its elements and define set_phases(phases), or keep it fixed (ris=fixed).",
+        )
+
+    def send_turned(self, signal: Tensor, turns: Tensor) -> Tensor:
+        """:meth:`forward`, with each element turned by ``turns`` · 90° for each row."""
+        rows, heard = signal.reshape(-1, 1, self.n_tx), []
+        patterns = self.setting.detach() + math.pi / 2 * turns.reshape(len(rows), -1)
+        try:
+            for row, pattern in zip(rows, patterns.remainder(math.tau), strict=True):
+                self.set_phases(pattern)
+                heard.append(self(row))
+        finally:
+            self.apply_setting()
+        return torch.cat(heard).reshape(*signal.shape[:-1], self.n_rx)
 
     @property
     def amplifies(self) -> bool:
@@ -68,6 +121,7 @@ class Medium(FullPrecision, ABC):
         like = next(self.buffers(), torch.zeros(()))
         if like.is_meta:
             return 1.0
+        self.apply_setting()
         dtype = torch.promote_types(like.dtype, torch.complex64)
         pilots = torch.eye(self.n_tx, dtype=dtype, device=like.device)
         return float(self(pilots).abs().double().square().mean())

@@ -4,7 +4,7 @@ import logging
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor, distributed, nn
 
 from airfc_lightning.choices import Budget
 from airfc_lightning.errors import require
@@ -12,6 +12,8 @@ from airfc_lightning.units import MAX_POWER_DB, from_db
 
 # Under per_batch, a batch this many times larger or smaller than in training draws a warning.
 BATCH_TOLERANCE = 1.5
+# So far below zero that the count stays negative however long training goes on.
+UNCOUNTED = -(2**62)
 
 logger = logging.getLogger(__name__)
 
@@ -38,9 +40,12 @@ class PowerNormalisation(nn.Module):
 
     Attributes:
         trained_uses: the channel uses in training's largest batch; 0 if that is not known.
+        training_uses: the channel uses that training has taken so far, on all ranks; negative if
+            its start was not counted.
+        control_values: the real numbers that it has sent over the control channel.
     """
 
-    trained_uses = 0
+    trained_uses = training_uses = control_values = 0
     _evaluated_uses = 0
     _has_warned = False
     max_power: Tensor
@@ -112,14 +117,21 @@ class PowerNormalisation(nn.Module):
                 *(self.trained_uses, uses, 1 / ratio, self.trained_uses),
             )
 
+    def count_training(self, uses: int, control_values: int) -> None:
+        """Add what this rank sent in a training step; the others send as much."""
+        ranks = distributed.get_world_size() if distributed.is_initialized() else 1
+        self.training_uses += ranks * uses
+        self.control_values += ranks * control_values
+
     def get_extra_state(self) -> Tensor:
-        return torch.tensor(self.trained_uses)
+        return torch.tensor([self.trained_uses, self.training_uses, self.control_values])
 
     def set_extra_state(self, state: Tensor) -> None:
-        self.trained_uses = int(state)
+        self.trained_uses, self.training_uses, self.control_values = state.tolist()
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
-        state.setdefault(f"{prefix}_extra_state", torch.tensor(0))  # The first release had none.
+        # The first release counted nothing.
+        state.setdefault(f"{prefix}_extra_state", torch.tensor([0, UNCOUNTED, 0]))
         super()._load_from_state_dict(state, prefix, *others)
 
     def batch_energy(self, uses: int) -> Tensor:

@@ -14,6 +14,7 @@ class Traffic:
         noise: the mean energy of all noise at the receive antennas.
         digital_macs: the real multiplications of the precoders and combiners.
         replaced_macs: those of the digital layer.
+        peak: the largest ‖F1 x‖², where it was looked for; it is no sum.
         stages: the energy that each amplifying stage radiated.
     """
 
@@ -23,6 +24,7 @@ class Traffic:
     noise: float = 0.0
     digital_macs: float = 0
     replaced_macs: float = 0
+    peak: float = 0.0
     stages: tuple[float, ...] = ()
 
     @property
@@ -31,6 +33,8 @@ class Traffic:
         return self.radiated + sum(self.stages)
 
     def __add__(self, other: "Traffic") -> "Traffic":
-        (*sums, stages), (*others, other_stages) = astuple(self), astuple(other)
+        (*sums, peak, stages), (*others, other_peak, other_stages) = astuple(self), astuple(other)
         each_stage = tuple(map(sum, zip_longest(stages, other_stages, fillvalue=0.0)))
-        return Traffic(*map(sum, zip(sums, others, strict=True)), stages=each_stage)  # type: ignore[misc]
+        return Traffic(
+            *map(sum, zip(sums, others, strict=True)), peak=max(peak, other_peak), stages=each_stage
+        )  # type: ignore[misc]

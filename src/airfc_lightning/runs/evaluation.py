@@ -16,6 +16,7 @@ from airfc_lightning.data.module import ImageData
 from airfc_lightning.models.link_report import LinkReport, link_report
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.reports.records import Metrics
+from airfc_lightning.runs.costs import overhead_costs
 from airfc_lightning.runs.parts import Parts
 from airfc_lightning.runs.trainers import build_test_trainer, link_callbacks, running
 from airfc_lightning.solvers.problem import History
@@ -93,6 +94,7 @@ def evaluate(parts: Parts, validates: bool, shows_progress: bool) -> Outcome:
         if isinstance(callback, Emulation):
             outcome.histories = callback.histories
             trainer.save_checkpoint(parts.files.path, weights_only=True)
+    outcome.metrics |= overhead_costs(module)
     if isinstance(module, Classifier) and can_test:
         outcome.metrics["test/samples"] = module.verdicts.shape[1]
     if parts.teacher is not None and can_test:

@@ -31,7 +31,7 @@ def build_medium(
     sizes = {"n_tx": link.N_tx or n_in, "n_rx": link.N_rx or n_out, "seed": settings.seed}
     kind = locate("medium", settings.medium.target)
     if not (isinstance(kind, type) and issubclass(kind, SimulatedMedium)):
-        return build("medium", settings.medium, Medium, **sizes)
+        return _build_black_box(settings, sizes, probes=distributed and bool(ris.tunable))
 
     channel = _build_channel(settings, sizes)
     surface = build("ris", ris, Surface)
@@ -63,6 +63,22 @@ def describe_channel_file(settings: LinkSettings) -> str:
     if not section.files or any(takes("channel", section, size) for size in ("n_tx", "n_rx")):
         return ""
     return _build_channel(settings, {"seed": settings.seed}).description
+
+
+def _build_black_box(settings: LinkSettings, sizes: dict[str, int], probes: bool) -> Medium:
+    elements = (
+        {"elements": settings.ris.M}
+        if settings.ris.M and "elements" not in settings.medium.options
+        else {}
+    )
+    can_be_set = getattr(locate("medium", settings.medium.target), "set_phases", Medium.set_phases)
+    offered = sizes | (elements if can_be_set is not Medium.set_phases else {})
+    medium = build("medium", settings.medium, Medium, **offered)
+    if probes:
+        medium.check_probing()
+    elif medium.stage_sizes:
+        medium.setting.requires_grad_(False)
+    return medium
 
 
 def _build_channel(settings: LinkSettings, sizes: dict[str, int]) -> Channel:

@@ -12,6 +12,9 @@ from airfc_lightning.config.schema import RunSettings
 from airfc_lightning.errors import InputError, first_line
 from airfc_lightning.training.recipe import Recipe
 
+# A probed gradient is noisy, and phases have far to go.
+PROBED_SURFACE_RATE = 0.05
+
 
 def build_recipe(settings: RunSettings) -> Recipe:
     """The optimiser and its schedule."""
@@ -28,7 +31,7 @@ def build_recipe(settings: RunSettings) -> Recipe:
         decay_epochs=section.decay_epochs,
         power_penalty=settings.penalty.power,
         surface_penalty=settings.penalty.surface,
-        surface_rate=section.surface_lr,
+        surface_rate=section.surface_lr or (PROBED_SURFACE_RATE if settings.probes else None),
     )
 
 

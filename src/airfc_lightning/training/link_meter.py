@@ -29,22 +29,28 @@ class Reading:
 
     def __init__(self, sums: dict[str, float] | None = None) -> None:
         self.sums: Counter[str] = Counter(sums or {})
+        self.peak = self.sums.pop("peak", 0.0)
 
     def merge(self, other: "Reading") -> None:
         """Add another reading to this one."""
         self.sums.update(other.sums)
+        self.peak = max(self.peak, other.peak)
 
     def add_sent(self, sent: Traffic, link: Link) -> None:
         """Count what a transmitter radiates and computes."""
         names = "uses", "radiated", "digital_macs", "replaced_macs"
         self._add(**{name: getattr(sent, name) for name in names})
+        self._add(energy=sent.radiated)
+        self.peak = max(self.peak, sent.peak)
         if _reports_loss(link):
             self._add(entering=sent.radiated)
 
     def add_heard(self, heard: Traffic, link: Link) -> None:
         """Count what the stages spend, and the signal and noise at the receiver."""
         for number, spent in enumerate(heard.stages, start=1):
-            self._add(**{f"stage {number}": spent, f"uses of stage {number}": heard.uses})
+            self._add(
+                energy=spent, **{f"stage {number}": spent, f"uses of stage {number}": heard.uses}
+            )
         if _reports_loss(link):
             self._add(leaving=heard.arrived)
         if heard.noise > 0:
@@ -56,7 +62,10 @@ class Reading:
         sums = self.sums
         if not sums["uses"]:
             return {}
-        figures = {"link/radiated_power": sums["radiated"] / sums["uses"]}
+        figures = {
+            "link/radiated_power": sums["radiated"] / sums["uses"],
+            "link/peak_power": self.peak,
+        }
         for name in (name for name in sums if name.startswith("stage ")):
             figures[f"link/stage_power_{name.split()[1]}"] = sums[name] / sums[f"uses of {name}"]
         if sums["entering"] and sums["leaving"]:
@@ -64,7 +73,8 @@ class Reading:
         if sums["antennas"]:
             figures["link/snr_db"] = to_db(sums["snr"] / sums["antennas"])
         if sums["samples"]:
-            for name in ("digital_macs", "replaced_macs"):
+            figures["cost/channel_uses"] = sums["uses"] / sums["samples"]
+            for name in ("energy", "digital_macs", "replaced_macs"):
                 figures[f"cost/{name}"] = sums[name] / sums["samples"]
         return figures
 
@@ -106,9 +116,11 @@ def _on_sent(reading: Reading, link: AirLinear, inputs: Any, outputs: Any) -> No
     sent, medium = outputs[0], link.medium
     uses, n_in, n_out = _uses(sent), link.precoder.matrix.shape[1], link.combiner.matrix.shape[0]
     digital = uses * link.transceiver.macs(n_in, n_out, medium.n_tx, medium.n_rx)
+    powers = torch.view_as_real(sent.resolve_conj()).square().sum((-2, -1))
+    peak = float(debug_unwrap(powers).max()) if uses else 0.0
     replaced = uses * REAL_PER_COMPLEX * n_in * n_out
     reading.add_sent(
-        Traffic(uses, _energy(sent), digital_macs=digital, replaced_macs=replaced), link
+        Traffic(uses, _energy(sent), digital_macs=digital, replaced_macs=replaced, peak=peak), link
     )
 
 
@@ -142,7 +154,7 @@ def _on_converted(reading: Reading, layer: ConvertedLayer, inputs: Tensor, outpu
         else:
             parts = map(layer.tiling.cut_inputs, row_chunks(layer, inputs))
         for symbols in parts:
-            reading.add_sent(passed := traffic(layer, symbols), layer)
+            reading.add_sent(passed := traffic(layer, symbols, finds_peak=True), layer)
             reading.add_heard(passed, layer)
 
 

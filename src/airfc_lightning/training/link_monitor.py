@@ -20,6 +20,8 @@ class LinkMonitor(LinkCallback):
     ``link/radiated_power`` is the mean of ‖F1 x‖² per channel use. ``link/snr_db`` is the mean of
     signal over noise power at a receive antenna on the true channel, over the links that have noise.
     ``link/stage_power_1``… are the mean powers that amplifying stages radiate.
+    ``link/peak_power`` is the largest ‖F1 x‖². ``cost/channel_uses`` and ``cost/energy`` are for one
+    sample, with what the stages spend.
     ``cost/digital_macs`` and ``cost/replaced_macs`` are the real multiplications for one sample
     that the transceivers do, and that the layers which they replace did.
     Training epochs log them with ``train/`` in front. Centralized training sends nothing through a
@@ -68,7 +70,7 @@ class LinkMonitor(LinkCallback):
 
     def state_dict(self) -> dict[str, Any]:
         # Only rank 0 saves, so its share of an unfinished epoch stands in for the other ranks'.
-        return {"epoch": dict(self._epoch.sums)}
+        return {"epoch": dict(self._epoch.sums, peak=self._epoch.peak)}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._epoch = Reading(state_dict["epoch"])

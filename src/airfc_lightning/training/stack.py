@@ -41,10 +41,11 @@ class Stack(Learner):
                 self.register_parameter(name, nn.Parameter(stacked, group[0].requires_grad))
             else:
                 self.register_buffer(name, stacked)
-        # Jobs with one seed hear the same noise, so it is drawn once.
-        self._speakers = list({job.seed: job for job in jobs}.values())
-        seeds = [job.seed for job in self._speakers]
-        self._speaker_of_job = torch.tensor([seeds.index(job.seed) for job in jobs])
+        # Jobs with one seed hear the same noise, so it is drawn once. Probes also depend on M.
+        kinds = [(job.seed, _link(job).probes and _link(job).medium.stage_sizes) for job in jobs]
+        speakers = dict(zip(kinds, jobs, strict=True))
+        self._speakers = list(speakers.values())
+        self._speaker_of_job = torch.tensor([list(speakers).index(kind) for kind in kinds])
 
     @property
     def stacked_modules(self) -> list[nn.Module]:
@@ -80,11 +81,9 @@ class Stack(Learner):
                 job.train(self.training)
         draws = []
         for job in self._speakers:
-            link = job.network.link
-            assert isinstance(link, AirLinear)
             job.restart_noise(*step)
-            draws.append(link.draw_noise(images.shape[-4]))
-        noise = [torch.stack(ends)[self._speaker_of_job] for ends in zip(*draws, strict=True)]
+            draws.append(_link(job).draw_noise(images.shape[-4]))
+        noise = [pad_and_stack(ends)[self._speaker_of_job] for ends in zip(*draws, strict=True)]
 
         def run_one(tensors: dict[str, Tensor], images: Tensor, noise: list[Tensor]) -> Any:
             return functional_call(template, tensors, (images, *noise), tie_weights=False)
@@ -124,6 +123,8 @@ class _Penalised(nn.Module):
 
 def pad_and_stack(tensors: Sequence[Tensor]) -> Tensor:
     """Stack tensors along a new first axis, padding the smaller ones with zeros."""
+    if all(tensor.shape == tensors[0].shape for tensor in tensors):
+        return torch.stack(list(tensors))
     shape = [max(sizes) for sizes in zip(*(tensor.shape for tensor in tensors), strict=True)]
     stacked = tensors[0].new_zeros(len(tensors), *shape)
     for row, tensor in zip(stacked, tensors, strict=True):
@@ -134,6 +135,12 @@ def pad_and_stack(tensors: Sequence[Tensor]) -> Tensor:
 def crop(tensor: Tensor, shape: torch.Size) -> Tensor:
     """A view of ``tensor`` without its padding."""
     return tensor[tuple(slice(size) for size in shape)]
+
+
+def _link(job: Classifier) -> AirLinear:
+    link = job.network.link
+    assert isinstance(link, AirLinear)
+    return link
 
 
 def _tensors(module: nn.Module) -> dict[str, Tensor]:

@@ -1,0 +1,22 @@
+"""What a run's links cost before any data is sent: pilots, and training over the air."""
+
+from torch import nn
+
+from airfc_lightning.physical.link import Link
+from airfc_lightning.training.link_callback import parts_of
+
+
+def overhead_costs(module: nn.Module) -> dict[str, float]:
+    """The counts of all links together; a digital model has none."""
+    links = parts_of(module, Link)
+    if not links:
+        return {}
+    costs: dict[str, float] = {
+        "cost/pilot_uses": sum(getattr(link.medium, "pilot_uses", 0) for link in links)
+    }
+    # A checkpoint of the first release does not say what its training sent.
+    counted = [link.power for link in links if getattr(link, "distributed", False)]
+    if all(power.training_uses >= 0 for power in counted):
+        costs["cost/training_uses"] = sum(power.training_uses for power in counted)
+        costs["cost/control_values"] = sum(power.control_values for power in counted)
+    return costs
