@@ -45,7 +45,7 @@ def test_the_how_to_for_own_parts_runs_as_printed(command):
     ):
         Path(name).write_text(code)
     lines = [line for block in blocks(text, "sh") for line in block.splitlines()]
-    assert len(lines) == 4
+    assert len(lines) == 5
     for line in lines:
         command(
             "train",

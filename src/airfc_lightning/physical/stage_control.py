@@ -85,7 +85,8 @@ class StageControl(nn.Module):
             arrived = sent @ response.matrix.to(sent.dtype).mT
             covariance = response.noise_covariance(noise_power)
         if feedback_noise is not None:
-            extras = feedback_noise, response.gain, levels.power, levels.noise_power, noise_power
+            own_levels = map(torch.as_tensor, (levels.power, levels.noise_power))
+            extras = feedback_noise, response.gain, *own_levels, noise_power
             arrived = with_feedback(
                 _WayBack(medium), arrived, sent, power.batch_energy(uses), *extras
             )

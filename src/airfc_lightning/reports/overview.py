@@ -22,11 +22,16 @@ MAX_NUMBERED_LAYERS = 25
 
 @dataclass(frozen=True)
 class LinkView:
-    """What is drawn of a link: H's singular values in dB, and v for each surface."""
+    """What is drawn of a link: H's singular values in dB, and Θ's diagonal for each surface.
+
+    An amplifying stage's gain follows what it hears, so H is then without those gains, and each
+    surface's amplitudes are relative to its largest.
+    """
 
     spectrum_db: np.ndarray
     surfaces: list[np.ndarray]
     layer_shape: tuple[int, int] | None = None
+    amplifies: bool = False
 
     @classmethod
     @torch.no_grad()
@@ -36,8 +41,11 @@ class LinkView:
         # Anything further down is float32 rounding.
         real_modes = values[values > 1e-7 * values[0]]
         edges = np.cumsum(medium.channel.surface_sizes)[:-1]
-        surfaces = np.split(medium.reflection().cpu().numpy(), edges) if medium.route else []
-        return cls(20 * np.log10(real_modes), surfaces, medium.channel.layer_shape)
+        surfaces = np.split(medium.stage().diagonal().cpu().numpy(), edges) if medium.route else []
+        if medium.amplifies:
+            surfaces = [own / (np.abs(own).max() or 1) for own in surfaces]
+        spectrum_db = 20 * np.log10(real_modes)
+        return cls(spectrum_db, surfaces, medium.channel.layer_shape, medium.amplifies)
 
 
 def draw_overview(
@@ -104,7 +112,8 @@ def _draw_convergence(axes: Axes, histories: Sequence[History]) -> None:
 
 def _draw_spectrum(axes: Axes, link: LinkView) -> None:
     axes.plot(np.arange(1, len(link.spectrum_db) + 1), link.spectrum_db, "o-", markersize=3)
-    axes.set(title="Singular values of H", xlabel="Mode", ylabel="Power gain (dB)")
+    title = "H without the stages' gains" if link.amplifies else "Singular values of H"
+    axes.set(title=title, xlabel="Mode", ylabel="Power gain (dB)")
 
 
 def _draw_layers(axes: Axes, layers: Sequence[np.ndarray], rows: int, columns: int) -> None:
