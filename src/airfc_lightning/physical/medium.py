@@ -24,9 +24,11 @@ class Medium(FullPrecision, ABC):
     Attributes:
         stage_sizes: the elements that a signal meets at each reflection.
         noise_db: the σ² that a link uses unless it is given one.
+        pilot_uses: the channel uses that estimating one realisation takes.
     """
 
     noise_db: float = 0.0
+    pilot_uses: int = 0
     _settable: tuple[int, ...] = ()
 
     def __init__(self, n_tx: int, n_rx: int, elements: int | Sequence[int] = ()) -> None:
