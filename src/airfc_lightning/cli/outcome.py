@@ -19,6 +19,10 @@ _LINK_LINES = {
         "{emulation/sum_error:.4g} = weight {emulation/weight_error:.4g} + noise "
         "{emulation/noise_error:.4g}, mean of {emulation/realisations} realisations",
     ),
+    "Shannon's limit": (
+        "emulation/shannon_limit",
+        "{emulation/shannon_limit:.4g}, the least sum error of any scheme on this H",
+    ),
     "relative error": (
         "emulation/relative_error",
         "{emulation/relative_error:.2%} of ‖W‖² = {teacher/weight_energy:.4g}",

@@ -191,6 +191,14 @@ def _as_set(
     return held
 
 
+def _limit(solution: Solution) -> dict[str, str]:
+    """The summary's line on Shannon's limit, where that is a bound."""
+    if not solution.shannon_limit.numel():
+        return {}
+    limit = solution.shannon_limit.mean()
+    return {"Shannon's limit": f"{limit:.4g}, the least sum error of any scheme on this H"}
+
+
 def _spending(solution: Solution) -> dict[str, str]:
     """The summary's line on what each amplifying stage radiates, if there are any."""
     if not solution.stage_power.numel():
@@ -242,6 +250,7 @@ def _print(
             f"{medium.n_rx} receive antennas; realisations: {len(errors)}",
             "sum error": f"{errors.mean():.4g} = weight {solution.weight_error.mean():.4g} "
             f"+ noise {solution.noise_error.mean():.4g}",
+            **_limit(solution),
             "relative error": f"{relative.mean():.2%} of ‖W‖² = {weight_energy:.4g}"
             + (f" (worst {relative.max():.2%})" if len(errors) > 1 else ""),
             "usable modes": f"{modes} above the noise; "

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from airfc_lightning.models.passage import Passage
 from airfc_lightning.physical.amplifiers import Levels, respond
 from airfc_lightning.physical.media import SimulatedMedium
-from airfc_lightning.solvers.fit import fit, fit_transceivers
+from airfc_lightning.solvers.fit import fit, fit_transceivers, limit_as_set
 from airfc_lightning.solvers.objectives import Weighting
 from airfc_lightning.solvers.problem import History
 from airfc_lightning.solvers.solver import Solver
@@ -26,11 +26,16 @@ TUNED_NOISE_SHARE = 1e-3
 
 @dataclass(frozen=True)
 class LayerFit:
-    """The paper's two errors on the true channel, over all tiles, and the first search."""
+    """The paper's two errors on the true channel, over all tiles, and the first search.
+
+    Attributes:
+        shannon_limit: a lower bound on the two errors' sum, or ``None`` where there is none.
+    """
 
     weight_error: float
     noise_error: float
     history: History
+    shannon_limit: float | None = None
 
 
 def refit(layer: "ConvertedLayer", warm: bool = False) -> LayerFit:
@@ -52,7 +57,9 @@ def refit(layer: "ConvertedLayer", warm: bool = False) -> LayerFit:
                 solving.follow(tiles)
         layer.power.log_share.zero_()
         layer.mark_solved()
-    return LayerFit(solving.weight_error, solving.noise_error, solving.histories[0])
+    return LayerFit(
+        solving.weight_error, solving.noise_error, solving.histories[0], solving.limit()
+    )
 
 
 @torch.no_grad()
@@ -117,6 +124,15 @@ class _Solving:
     def follow(self, tiles: Tensor) -> None:
         """Fit more tiles to the surface that the last ``solve`` found."""
         self._install(tiles, *fit_transceivers(*self._task(tiles), levels=self.levels))
+
+    def limit(self) -> float | None:
+        """Shannon's limit after the last ``solve``, for one complex tile that is not tuned."""
+        tiling = self.layer.tiling
+        # Tiles could share their bits, and a real layer discards half of what arrives.
+        if tiling.count > 1 or tiling.is_real or len(self.layer.tuned_weight):
+            return None
+        targets, medium, power, noise_power, _, weighting = self._task(torch.arange(1))
+        return limit_as_set(targets[0], medium, power, noise_power, weighting)
 
     def _task(
         self, tiles: Tensor

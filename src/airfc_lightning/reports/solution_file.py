@@ -41,6 +41,8 @@ def write_solution(
     }
     if solution.stage_power.numel():
         tensors["stage_power"] = solution.stage_power
+    if solution.shannon_limit.numel():
+        tensors["shannon_limit"] = solution.shannon_limit
     arrays = {name: tensor.resolve_conj().numpy() for name, tensor in tensors.items()}
     arrays |= {**extras, VERSION_KEY: np.array(SOLUTION_VERSION)}
     content = io.BytesIO()

@@ -6,7 +6,12 @@ from typing import Any
 from airfc_lightning.reports.records import Metrics
 from airfc_lightning.reproduction.spec import FigureSpec, Variant
 
-_ABSOLUTE_ERRORS = ("emulation/sum_error", "emulation/weight_error", "emulation/noise_error")
+_ABSOLUTE_ERRORS = (
+    "emulation/sum_error",
+    "emulation/weight_error",
+    "emulation/noise_error",
+    "emulation/shannon_limit",
+)
 
 Series = dict[Any, list[float]]
 """For each x, the result of each seed, in order of seed."""

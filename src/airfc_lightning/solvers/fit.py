@@ -25,6 +25,7 @@ from airfc_lightning.solvers.joint import JointSolver
 from airfc_lightning.solvers.objectives import Weighting
 from airfc_lightning.solvers.problem import History, Problem, Solution
 from airfc_lightning.solvers.scoring import energies, errors_of, errors_through
+from airfc_lightning.solvers.shannon import shannon_limit
 from airfc_lightning.solvers.solver import Solver
 from airfc_lightning.units import MAX_ANTENNAS, to_db
 
@@ -83,7 +84,7 @@ def solve(
         noise_power = checked_noise(link.noise_db if noise_db is None else noise_db)
         warn_if_hopeless(link, power, noise_power)
         starts = _starts_for_each(start, count, link.setting)
-        solutions = []
+        solutions, limits = [], []
         with progress_bar("Solving", count, shown=progress) as bar:
             for index, own_start in enumerate(starts):
                 link.advance(index, coherence=1)
@@ -99,12 +100,15 @@ def solve(
                         transceiver=kind,
                     )
                 )
+                limits.append(limit_as_set(target, link, power, noise_power, weighting))
                 bar.update()
     tensors = {
         field.name: torch.cat([getattr(solution, field.name) for solution in solutions])
         for field in fields(Solution)
         if field.name != "histories"
     }
+    if None not in limits:
+        tensors["shannon_limit"] = torch.tensor(limits, dtype=torch.float64)
     return Solution(**tensors, histories=tuple(solution.histories[0] for solution in solutions))
 
 
@@ -212,6 +216,20 @@ def fit_transceivers(
         precoder, combiner = _for_hardware(problem, *solver.search(problem, setting, History())[:2])
     errors = _on_true_channel(medium, problem, setting, precoder, combiner, weight)
     return precoder, combiner, errors[0], errors[1]
+
+
+@torch.no_grad()
+def limit_as_set(
+    weight: Tensor, medium: SimulatedMedium, power: float, noise_power: float, weighting: Weighting
+) -> float | None:
+    """Shannon's limit for one tile on the true H as it is set, or ``None`` if that is no bound.
+
+    A weighted objective spends P on other inputs than the errors assume, and amplifying stages
+    make H and the noise depend on what is sent.
+    """
+    if weighting.inputs or weighting.outputs or medium.surface.amplifies:
+        return None
+    return shannon_limit(weight, medium.true_matrix(), power, noise_power)
 
 
 def _levels(

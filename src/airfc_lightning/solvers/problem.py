@@ -15,6 +15,7 @@ from airfc_lightning.physical.transceivers import FULL, Transceiver
 from airfc_lightning.solvers.objectives import Weighting
 
 _NO_STAGES = torch.zeros(0, 0, dtype=torch.float64)
+_NO_LIMIT = torch.zeros(0, dtype=torch.float64)
 
 
 @dataclass(frozen=True)
@@ -121,6 +122,8 @@ class Solution:
         modes: how many modes of F2 H F1 carry more signal than noise, ``[S]``.
         histories: one for each search.
         stage_power: what each amplifying stage radiates, ``[S, stages]``; empty if passive.
+        shannon_limit: the least ``sum_error`` of any scheme on the true H at this setting, ``[S]``.
+            Only ``solve`` gives it; empty for a weighted objective or amplifying stages.
     """
 
     precoder: Tensor
@@ -132,6 +135,7 @@ class Solution:
     modes: Tensor
     histories: tuple[History, ...]
     stage_power: Tensor = _NO_STAGES
+    shannon_limit: Tensor = _NO_LIMIT
 
     @property
     def sum_error(self) -> Tensor:

@@ -1,6 +1,8 @@
 """Emulation: the link is fitted to a frozen layer for each new realisation."""
 
+import math
 from collections.abc import Sequence
+from itertools import chain
 from statistics import fmean
 from typing import Any
 
@@ -15,6 +17,8 @@ from airfc_lightning.training.link_callback import Loader, parts_of
 
 # The weight error and the noise error of one realisation, over all layers.
 Errors = tuple[float, float]
+# The same, and then Shannon's limit: NaN unless every layer has one.
+Scores = tuple[float, float, float]
 
 
 class Emulation(ChannelSchedule):
@@ -38,11 +42,11 @@ class Emulation(ChannelSchedule):
         self.errors: list[Errors] = []
         self.histories: list[History] = []
         self._layers: list[ConvertedLayer] = []
-        self._errors_by_loader: dict[Loader, list[Errors]] = {}
+        self._errors_by_loader: dict[Loader, list[Scores]] = {}
         self._evaluated: dict[str, float] = {}
         self._loader: Loader = None
-        self._epoch_errors: list[Errors] = []
-        self._training_errors: Errors | None = None
+        self._epoch_errors: list[Scores] = []
+        self._training_errors: Scores | None = None
 
     def metrics(self) -> dict[str, float]:
         """Means over the realisations of the last evaluation, all loaders together."""
@@ -68,7 +72,7 @@ class Emulation(ChannelSchedule):
                 self._training_errors = errors
                 self._epoch_errors.append(errors)
             else:
-                self.errors.append(errors)
+                self.errors.append(errors[:2])
                 self.histories.append(history)
                 self._errors_by_loader.setdefault(self._loader, []).append(errors)
         return redrawn
@@ -94,7 +98,7 @@ class Emulation(ChannelSchedule):
         super().begin_evaluation_batch(phase, batch, index, loader)
 
     def finish_loaders(self, trainer: Trainer) -> dict[Loader, dict[str, float]]:
-        self._evaluated = self._figures(self.errors)
+        self._evaluated = self._figures(list(chain(*self._errors_by_loader.values())))
         return {loader: self._figures(errors) for loader, errors in self._errors_by_loader.items()}
 
     def end_evaluation(self, phase: str) -> None:
@@ -106,24 +110,32 @@ class Emulation(ChannelSchedule):
         return {"epoch_errors": list(self._epoch_errors), "training_errors": self._training_errors}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._epoch_errors = list(state_dict["epoch_errors"])
-        self._training_errors = state_dict["training_errors"]
+        self._epoch_errors = [_scores(*errors) for errors in state_dict["epoch_errors"]]
+        last = state_dict["training_errors"]
+        self._training_errors = None if last is None else _scores(*last)
 
-    def _solve(self) -> tuple[Errors, History]:
+    def _solve(self) -> tuple[Scores, History]:
         fits = [layer.refit() for layer in self._layers]
         errors = sum(fit.weight_error for fit in fits), sum(fit.noise_error for fit in fits)
-        return errors, fits[0].history
+        limit = sum(math.nan if fit.shannon_limit is None else fit.shannon_limit for fit in fits)
+        return (*errors, limit), fits[0].history
 
-    def _figures(self, errors: Sequence[Errors]) -> dict[str, float]:
+    def _figures(self, errors: Sequence[Scores]) -> dict[str, float]:
         if not errors:
             return {}
-        weight_error, noise_error = map(fmean, zip(*errors, strict=True))
+        weight_error, noise_error, limit = map(fmean, zip(*errors, strict=True))
         weight_energy = sum(float(layer.digital_weight.square().sum()) for layer in self._layers)
         return {
             "emulation/sum_error": weight_error + noise_error,
             "emulation/weight_error": weight_error,
             "emulation/noise_error": noise_error,
             "emulation/relative_error": (weight_error + noise_error) / (weight_energy or 1.0),
+            **({} if math.isnan(limit) else {"emulation/shannon_limit": limit}),
             "emulation/realisations": len(errors),
             "teacher/weight_energy": weight_energy,
         }
+
+
+def _scores(weight_error: float, noise_error: float, limit: float = math.nan) -> Scores:
+    """From a checkpoint, which may be older than the limit."""
+    return weight_error, noise_error, limit
