@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 import torch
 from hypothesis import settings
+from matplotlib.figure import Figure
+from PIL import Image
 from support import QUICK
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
@@ -37,6 +39,14 @@ def seeded_and_elsewhere(tmp_path, monkeypatch):
     torch.manual_seed(0)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
+
+
+@pytest.fixture(autouse=True)
+def unrendered_pictures(request, monkeypatch):
+    """Rendering is half of a short run. Figures are still built; ``draws`` tests render them."""
+    if request.node.get_closest_marker("draws") is None:
+        blank = Image.new("L", (1, 1))
+        monkeypatch.setattr(Figure, "savefig", lambda _, file, **__: blank.save(file, "png"))
 
 
 @pytest.fixture

@@ -27,6 +27,8 @@ def psnr_of_the_mean_image():
     return -10 * np.log10(((test - train.mean(0)) ** 2).mean(1)).mean()
 
 
+@pytest.mark.draws
+@pytest.mark.slow
 def test_the_autoencoder_sends_images_only_if_it_has_power(command, autoencoder):
     grid = "mode=centralized,distributed", "link.P_max_db=-90,0"
     short = "trainer.max_epochs=1", "logger=tensorboard", "hydra.sweep.dir=psnr"

@@ -26,6 +26,8 @@ class Weights(enum.Enum):
     FIRST = 1
     DEFAULT = 1
 
+pytestmark = pytest.mark.slow
+
 
 def network(weights: Weights | None = None):
     Path("weights.txt").write_text(repr(weights))

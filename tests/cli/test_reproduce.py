@@ -32,6 +32,8 @@ claims: [{{claim: It rises, checks: [{{rule: rises, curves: [unit]}}]}}]
 """
 
 
+@pytest.mark.draws
+@pytest.mark.slow
 def test_figures_are_made_judged_and_not_made_twice(command, capsys):
     Path("emulated.yaml").write_text(EMULATED)
     Path("trained.yaml").write_text(TRAINED)
@@ -79,3 +81,25 @@ def test_unknown_figures_and_faulty_configs_are_refused(refusal):
     assert "Choose from 5, 6" in refusal("reproduce", "output=out", "figures=[4]")
     Path("bad.yaml").write_text(TRAINED.replace("rises, curves: [unit]", "rises, curves: [other]"))
     assert "It rises" in refusal("reproduce", "output=out", "figures=[bad.yaml]")
+
+
+def planned(figure):
+    config = plain(compose("reproduce", ["output=out", "budget=quick", f"figures=[{figure}]"]))
+    return plan_figures(parse(ReproduceSettings, config))[0].parts[0].runs
+
+
+def test_x_can_be_a_mere_name_whose_keys_differ_by_curve(refusal):
+    text = """
+title: Named
+x: cost
+x_is_key: false
+values: [1, 2]
+set_at: {1: {ris.M: 10}, 2: {ris.M: 20}}
+curves: [unit, own]
+own_curves: {own: {label: Own, set: {ris.M: 30}, set_at: {2: {ris.M: 40}}}}
+"""
+    Path("named.yaml").write_text(text)
+    sizes = {(curve, x): run.ris.M for (_, curve, x, _), run in planned("named.yaml").items()}
+    assert sizes == {("unit", 1): 10, ("unit", 2): 20, ("own", 1): 30, ("own", 2): 40}
+    Path("named.yaml").write_text(text.replace("{2: {ris.M: 40", "{3: {ris.M: 40"))
+    assert "names 3" in refusal("reproduce", "output=out", "figures=[named.yaml]")

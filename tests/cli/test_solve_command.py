@@ -18,6 +18,7 @@ def inputs(seeded_and_elsewhere):
 @pytest.mark.parametrize(
     ("output", "load"), [("out.npz", np.load), ("new/out.mat", scipy.io.loadmat)]
 )
+@pytest.mark.draws
 def test_the_file_holds_settings_that_give_its_errors(command, output, load, capsys):
     command("solve", *FILES, f"output={output}", "link.noise_db=-160")
     found = load(output)

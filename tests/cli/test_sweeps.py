@@ -46,6 +46,7 @@ def test_a_failed_job_is_named_and_the_others_are_kept(refusal, launcher, swept,
     assert finished["status"] == "finished" and float(finished["test/accuracy"]) > 0.15
 
 
+@pytest.mark.draws
 def test_eval_sweeps_too(train, command):
     train("run")
     command(

@@ -21,6 +21,7 @@ def network(channels: int = 1, classes: int = 10):
 
 
 @pytest.mark.parametrize("mode", ["digital", "centralized", "distributed"])
+@pytest.mark.draws
 def test_each_trained_mode_learns_and_leaves_its_files(train, mode, capsys):
     metrics = train("run", f"mode={mode}", "ris.L=5", *ONE_EPOCH)
     assert metrics["test/accuracy"] > 0.7 and metrics["test/samples"] == 2000

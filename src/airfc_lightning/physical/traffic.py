@@ -1,6 +1,6 @@
 """What crosses a link, as sums that can be added up over batches and tiles."""
 
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass, fields
 from itertools import zip_longest
 
 
@@ -33,8 +33,8 @@ class Traffic:
         return self.radiated + sum(self.stages)
 
     def __add__(self, other: "Traffic") -> "Traffic":
-        (*sums, peak, stages), (*others, other_peak, other_stages) = astuple(self), astuple(other)
-        each_stage = tuple(map(sum, zip_longest(stages, other_stages, fillvalue=0.0)))
-        return Traffic(
-            *map(sum, zip(sums, others, strict=True)), peak=max(peak, other_peak), stages=each_stage
-        )  # type: ignore[misc]
+        sums = {
+            own.name: getattr(self, own.name) + getattr(other, own.name) for own in fields(self)
+        }
+        stages = tuple(map(sum, zip_longest(self.stages, other.stages, fillvalue=0.0)))
+        return Traffic(**sums | {"peak": max(self.peak, other.peak), "stages": stages})

@@ -12,7 +12,7 @@ def overhead_costs(module: nn.Module) -> dict[str, float]:
     if not links:
         return {}
     costs: dict[str, float] = {
-        "cost/pilot_uses": sum(getattr(link.medium, "pilot_uses", 0) for link in links)
+        "cost/pilot_uses": sum(link.medium.pilot_uses for link in links)
     }
     # A checkpoint of the first release does not say what its training sent.
     counted = [link.power for link in links if getattr(link, "distributed", False)]
