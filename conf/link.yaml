@@ -17,6 +17,10 @@ impairments:
   estimation:
     _target_: airfc_lightning.EstimationError
     error_db: -.inf
+  pilots:
+    _target_: airfc_lightning.Pilots
+    repeats: 0
+    power_db: null
   ageing:
     _target_: airfc_lightning.Ageing
     doppler_hz: 0

@@ -28,6 +28,7 @@ from airfc_lightning.physical.impairments import (
 )
 from airfc_lightning.physical.media import CascadeMedium, DirectMedium, ParallelMedium
 from airfc_lightning.physical.medium import Medium
+from airfc_lightning.physical.pilots import Pilots
 from airfc_lightning.physical.surfaces import (
     CoupledSurface,
     QuantizedSurface,
@@ -60,6 +61,7 @@ __all__ = [
     "Medium",
     "ParallelMedium",
     "PhaseError",
+    "Pilots",
     "QuantizedSurface",
     "Realisation",
     "ReciprocityMismatch",

@@ -68,7 +68,10 @@ def _from_checkpoint(
 
     is_test = bool(given.get("checkpoint"))
     config = parse(RunSettings, read_checkpoint(path)["config"]).model_dump()
+    # Older checkpoints lack the pilots' section, which is off by default.
     saved = flatten(config)
+    if "pilots" not in config["impairments"]:
+        saved |= {k: v for k, v in _defaults().items() if k.startswith("impairments.pilots.")}
     # Naming a saved target again only vouches for it, also where it stands in a list.
     vouchers = dict(set(targets_in(config)) & set(targets_in(given)))
     asked = {k: v for k, v in flatten(given).items() if k not in vouchers}
@@ -89,7 +92,7 @@ def _from_checkpoint(
 
 
 def _require_unchanged(path: Path, settings: RunSettings, saved: Flat, is_test: bool) -> None:
-    fixed_in_test = _FIXED_IN_EMULATION if settings.mode == "emulation" else _FIXED_BY_TRAINING
+    fixed_in_test = _FIXED_IN_EMULATION if settings.is_solved else _FIXED_BY_TRAINING
     for key, value in flatten(settings.model_dump()).items():
         is_fixed = key.startswith(fixed_in_test) if is_test else not key.startswith(_FREE_ON_RESUME)
         require(
@@ -114,6 +117,7 @@ def _overlay(saved: Flat, given: Flat, chosen: set[str]) -> Flat:
     if "mode" in chosen and given["mode"] == saved["mode"]:
         # Repeating the mode must not bring back its defaults over the saved choices.
         implied = {"ris.tunable", "channel.coherence"}
+        implied |= {key for key in changed if key.startswith("solver.") and given["mode"] == "coded"}
         changed = {k: v for k, v in changed.items() if k not in implied or was_chosen(k)}
     return kept | changed
 

@@ -16,6 +16,7 @@ from airfc_lightning.errors import require
 from airfc_lightning.physical.amplifiers import Levels, Response, respond
 from airfc_lightning.physical.impairments import Hardware, Impairment
 from airfc_lightning.physical.medium import Medium
+from airfc_lightning.physical.pilots import Sounding, sounding_for
 from airfc_lightning.physical.surfaces import Surface, UnitSurface
 from airfc_lightning.seeding import stream
 
@@ -32,6 +33,8 @@ class SimulatedMedium(Medium):
         setting: the surface's parameters. They start at random phases if the surface is tunable,
             and come from the geometry if not.
     """
+
+    _sounding: Sounding | None = None
 
     def __init__(
         self,
@@ -59,6 +62,10 @@ class SimulatedMedium(Medium):
         self.hardware = self._build_hardware() if self.impairments else None
         phases = self.random_phases() if self.tunable else channel.aligned_phases(self.route)
         self.setting = nn.Parameter(self.surface.setting_for(phases), requires_grad=self.tunable)
+        # Pilots cross the hardware and the setting, so they come last.
+        if sounding := sounding_for(self, self.impairments):
+            self._sounding, self.pilot_uses = sounding, sounding.uses
+            self.redraw(0)
 
     @staticmethod
     @abstractmethod
@@ -199,6 +206,9 @@ class SimulatedMedium(Medium):
         known = truth = self.channel.draw(self.route, index, generator)
         self._hop_count = len(truth.hops)
         self.true_channel.write(truth.matrices)
+        if self._sounding is not None:
+            generator = stream(self.channel.seed, "pilots", phase, index)
+            known = self._sounding.estimate(self, truth, generator)
         if self.known_channel is not None:
             for impairment in self.impairments:
                 generator = self._stream(impairment, "estimate", phase, index)

@@ -16,7 +16,11 @@ from airfc_lightning.runs.datasets import load_images
 # and cached teachers keep their fingerprints.
 ADDED_KEYS: dict[str, Any] = {
     "callbacks": {},
+    "coded.gap_db": 0.0,
     "data._target_": None,
+    "impairments.pilots._target_": "airfc_lightning.Pilots",
+    "impairments.pilots.power_db": None,
+    "impairments.pilots.repeats": 0,
     "link.transceiver": "full",
     "logger._target_": None,
     "module._target_": None,

@@ -14,6 +14,7 @@ from airfc_lightning.physical.impairments import Impairment
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.physical.noise import checked_noise
+from airfc_lightning.physical.pilots import Pilots
 from airfc_lightning.physical.surfaces import Surface
 from airfc_lightning.seeding import derive_seed, stream
 from airfc_lightning.solvers.fit import warn_if_hopeless
@@ -31,6 +32,10 @@ def build_medium(
     sizes = {"n_tx": link.N_tx or n_in, "n_rx": link.N_rx or n_out, "seed": settings.seed}
     kind = locate("medium", settings.medium.target)
     if not (isinstance(kind, type) and issubclass(kind, SimulatedMedium)):
+        require(
+            not sends_pilots(settings),
+            "Pilots need a simulated medium. Set impairments.pilots.repeats=0.",
+        )
         return _build_black_box(settings, sizes, probes=distributed and bool(ris.tunable))
 
     channel = _build_channel(settings, sizes)
@@ -43,6 +48,13 @@ def build_medium(
             distributed or not (impairment.active and impairment.needs_feedback),
             f"impairments.{name} acts on the feedback link, which only mode=distributed has.",
         )
+        if isinstance(impairment, Pilots):
+            require(
+                not (distributed and impairment.active),
+                f"mode=distributed uses no channel knowledge. Set impairments.{name}.repeats=0.",
+            )
+            noise_db = channel.noise_db if link.noise_db is None else link.noise_db
+            impairment = impairment.on_link(link.P_max_db, noise_db)
         impairments.append(impairment)
     medium = build("medium", settings.medium, SimulatedMedium, channel, surface, impairments)
     if channel.recorded and medium.route and not surface.tunable:
@@ -50,6 +62,12 @@ def build_medium(
             "A channel file has no geometry, so the fixed surface has all phases at zero."
         )
     return medium
+
+
+def sends_pilots(settings: LinkSettings) -> bool:
+    """Whether ``impairments.pilots`` is on; older saved settings lack it."""
+    section = settings.impairments.get("pilots")
+    return section is not None and section.options.get("repeats") != 0
 
 
 def build_solver(settings: LinkSettings) -> Solver:

@@ -7,6 +7,7 @@ from airfc_lightning.models.migration import is_solved
 from airfc_lightning.physical.air_linear import AirLinear
 from airfc_lightning.physical.link import Link
 from airfc_lightning.physical.media import SimulatedMedium
+from airfc_lightning.runs.link import sends_pilots
 from airfc_lightning.runs.parts import Parts
 from airfc_lightning.training.checkpoints import load_weights, read_checkpoint
 from airfc_lightning.training.migration import converted_layers, migrate_checkpoint
@@ -64,11 +65,15 @@ def restore_trained(parts: Parts, path: Path) -> None:
 
 
 def _world(settings: RunSettings) -> tuple[object, ...]:
+    # What pilots tell depends on the levels and the surface. Switched off, they are as if absent.
+    link, pilots = settings.link, settings.impairments.get("pilots")
+    sounding = (pilots, link.P_max_db, link.noise_db, settings.ris)
     return (
         settings.seed,
         settings.channel,
         settings.medium,
-        settings.impairments,
+        {name: section for name, section in settings.impairments.items() if name != "pilots"},
+        sounding if sends_pilots(settings) else None,
         settings.ris.L,
         settings.ris.M,
     )
