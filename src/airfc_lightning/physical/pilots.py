@@ -126,7 +126,7 @@ def sounding_for(medium: "SimulatedMedium", impairments: Sequence[Impairment]) -
     require(len(pilots) == 1, "A medium takes one Pilots. Raise its repeats to send more.")
     require(
         not any(isinstance(one, EstimationError) for one in impairments),
-        "impairments.pilots and impairments.estimation each say how the channel is known. Keep one.",
+        "impairments.pilots and impairments.estimation both set what is known. Keep one.",
     )
     return Sounding(pilots[0], medium)
 
