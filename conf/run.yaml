@@ -48,6 +48,9 @@ optimizer:
   schedule: cosine
   decay_epochs: null
 
+coded:
+  gap_db: 0
+
 penalty:
   power: 100
   surface: 100

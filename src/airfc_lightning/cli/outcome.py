@@ -27,6 +27,10 @@ _LINK_LINES = {
         "emulation/relative_error",
         "{emulation/relative_error:.2%} of ‖W‖² = {teacher/weight_energy:.4g}",
     ),
+    "coded link": (
+        "coded/bits",
+        "{coded/bits:.4g} bits a channel use, assumed to arrive without error",
+    ),
     "power lost": ("link/loss_db", "{link/loss_db:.1f} dB, radiated over received"),
     "arithmetic": (
         "cost/digital_macs",
@@ -34,7 +38,7 @@ _LINK_LINES = {
         "{cost/replaced_macs:,.0f}",
     ),
 }
-_OUR_METRICS = ("data", "link/", "cost/", "emulation/", "teacher/weight_energy")
+_OUR_METRICS = ("data", "link/", "cost/", "coded/", "emulation/", "teacher/weight_energy")
 
 
 def print_outcome(settings: RunSettings, outcome: Outcome, folder: Path) -> None:

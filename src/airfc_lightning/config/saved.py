@@ -117,7 +117,9 @@ def _overlay(saved: Flat, given: Flat, chosen: set[str]) -> Flat:
     if "mode" in chosen and given["mode"] == saved["mode"]:
         # Repeating the mode must not bring back its defaults over the saved choices.
         implied = {"ris.tunable", "channel.coherence"}
-        implied |= {key for key in changed if key.startswith("solver.") and given["mode"] == "coded"}
+        implied |= {
+            key for key in changed if key.startswith("solver.") and given["mode"] == "coded"
+        }
         changed = {k: v for k, v in changed.items() if k not in implied or was_chosen(k)}
     return kept | changed
 

@@ -161,6 +161,10 @@ class PenaltySection(Section):
     surface: Annotated[Finite, Field(ge=0)]
 
 
+class CodedSection(Section):
+    gap_db: Annotated[Finite, Field(ge=0, le=MAX_POWER_DB)] = 0.0
+
+
 class TrainerSection(Section):
     """Lightning's ``Trainer``; further keys go to it as they are."""
 
@@ -215,7 +219,7 @@ class LinkSettings(Section):
 class RunSettings(LinkSettings):
     """The settings of ``airfc-train`` and ``airfc-eval``."""
 
-    mode: Literal["centralized", "distributed", "emulation", "digital"]
+    mode: Literal["centralized", "distributed", "emulation", "coded", "digital"]
     link: TrainedLinkSection
     data: DataSection
     network: NetworkSection
@@ -230,6 +234,12 @@ class RunSettings(LinkSettings):
     module: OptionalPlugin = OptionalPlugin.model_validate({})
     callbacks: dict[str, Plugin | None] = {}
     monitor: str | None = None
+    coded: CodedSection = CodedSection()
+
+    @property
+    def is_solved(self) -> bool:
+        """Whether nothing is trained: a teacher's links are solved for each realisation."""
+        return self.mode in ("emulation", "coded")
 
     @property
     def probes(self) -> bool:
@@ -261,8 +271,13 @@ class RunSettings(LinkSettings):
     @model_validator(mode="after")
     def _fits_the_mode(self) -> Self:
         require(
-            not (self.resume and self.mode == "emulation"),
-            "mode=emulation trains nothing, so it cannot resume. Use teacher=, or airfc-eval.",
+            not (self.resume and self.is_solved),
+            f"mode={self.mode} trains nothing, so it cannot resume. Use teacher=, or airfc-eval.",
+        )
+        require(
+            self.mode != "coded" or (self.link.transceiver == "full" and not self.link.whiten),
+            "mode=coded sends bits on the channel's best beams, so it has no small transceiver "
+            "and nothing to whiten. Leave out link.transceiver and link.whiten.",
         )
         return self
 

@@ -100,7 +100,8 @@ def calibrate(
         stand_in, mask, named = converted[layer], token_mask(model, batch, name), dict(kwargs)
         layer_input, *others = args or [named.pop(next(iter(named)))]
         for rows in row_chunks(stand_in, layer_input, mask):
-            inputs[layer].add(stand_in.tiling.cut_inputs(rows))
+            stand_in.note_calibration(symbols := stand_in.tiling.cut_inputs(rows))
+            inputs[layer].add(symbols)
         if stand_in.objective != "task":
             return output
         # The gradient in added zeros is the rows', even if a later layer works in place.
@@ -136,6 +137,7 @@ def calibrate(
             "digital: it is unused, or its parent reads its weight directly. Exclude it.",
         )
         _store(name, stand_in, inputs[layer], gradients[layer])
+        stand_in.finish_calibration()
 
 
 def _logits(outputs: Any) -> Tensor:

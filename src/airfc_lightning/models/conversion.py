@@ -16,6 +16,7 @@ from airfc_lightning.choices import Objective, TransceiverName
 from airfc_lightning.errors import InputError, require
 from airfc_lightning.models.attention import SplitAttention
 from airfc_lightning.models.calibration import Batches, Loss, calibrate, each_batch
+from airfc_lightning.models.coded import CodedLayer
 from airfc_lightning.models.converted import LinkPlan
 from airfc_lightning.models.kinds import has_basic_view, is_basic
 from airfc_lightning.models.replacing import (
@@ -254,7 +255,8 @@ def _copy(model: nn.Module, replaced: Collection[str]) -> nn.Module:
 def _stand_in(name: str, layer: nn.Module, plan: LinkPlan) -> StandIn:
     try:
         plan.solver.check_link(plan.medium, plan.transceiver)
-        return StandIn(name, layer, replace(plan, seed=derive_seed(plan.seed, name)))
+        kind = StandIn if plan.gap_db is None else CodedLayer
+        return kind(name, layer, replace(plan, seed=derive_seed(plan.seed, name)))
     except InputError as error:
         raise InputError(f"Layer {name!r}: {error}" if name else str(error)) from error
 

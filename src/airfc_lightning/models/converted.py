@@ -47,6 +47,8 @@ class LinkPlan:
     seed: int = 0
     fold: bool = True
     transceiver: Transceiver = FULL
+    # If set, the layer's output is sent as bits, at this distance from the capacity.
+    gap_db: float | None = None
 
 
 class ConvertedLayer(Link):
@@ -66,6 +68,7 @@ class ConvertedLayer(Link):
         solved_on: the channel that the layer was last solved or trained on.
     """
 
+    is_analog = True
     medium: SimulatedMedium
     solved_on: Realisation
     digital_weight: Tensor
@@ -177,6 +180,12 @@ class ConvertedLayer(Link):
             warm: start from the surface's present setting.
         """
         return refit(self, warm)
+
+    def note_calibration(self, symbols: Tensor) -> None:
+        """See some calibration inputs, for a subclass that needs statistics of its own."""
+
+    def finish_calibration(self) -> None:
+        """Is called once the statistics are stored."""
 
     @property
     def centre(self) -> Tensor:

@@ -37,6 +37,10 @@ def export_links(model: nn.Module, path: str | Path) -> None:
     path = Path(path).expanduser()
     require(path.suffix.lower() == ".npz", f"{path} must end in .npz.")
     layers = converted_layers(model)
+    require(
+        all(layer.is_analog for layer in layers.values()),
+        "A coded link has no F1 and F2 to export. Export a run of mode=emulation.",
+    )
     arrays = {"layers": np.array(list(layers)), VERSION_KEY: np.array(LINKS_VERSION)}
     with observing(model, {}):
         for name, layer in layers.items():

@@ -120,7 +120,7 @@ def _measure(
     total["products"] += rows_shape(layer, inputs).numel() * tiling.shape[0] * tiling.shape[1]
     for rows in row_chunks(layer, inputs, mask):
         symbols = tiling.cut_inputs(rows)
-        if layer.medium.is_linear:
+        if layer.is_analog and layer.medium.is_linear:
             signal = tiling.join_outputs(
                 plain.product(rows, fold.matrix, fold.offset, tiling.bands)
             )

@@ -1,6 +1,7 @@
 """What a converted layer radiates and computes for given inputs, without sending them."""
 
 import math
+from functools import singledispatch
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from airfc_lightning.physical.transceivers import REAL_PER_COMPLEX
 PEAK_ROWS = 256
 
 
+@singledispatch
 @torch.no_grad()
 def traffic(layer: ConvertedLayer, symbols: Tensor, finds_peak: bool = False) -> Traffic:
     """The traffic of ``symbols``, as ``ConvertedLayer.symbols`` gives them.

@@ -14,6 +14,7 @@ class Traffic:
         noise: the mean energy of all noise at the receive antennas.
         digital_macs: the real multiplications of the precoders and combiners.
         replaced_macs: those of the digital layer.
+        coded_uses: those of a coded link, which carried ``bits``.
         peak: the largest ‖F1 x‖², where it was looked for; it is no sum.
         stages: the energy that each amplifying stage radiated.
     """
@@ -24,6 +25,8 @@ class Traffic:
     noise: float = 0.0
     digital_macs: float = 0
     replaced_macs: float = 0
+    coded_uses: float = 0
+    bits: float = 0
     peak: float = 0.0
     stages: tuple[float, ...] = ()
 

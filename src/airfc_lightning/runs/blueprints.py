@@ -58,8 +58,8 @@ class Blueprint(ABC):
     @property
     def converts(self) -> bool:
         """Whether the run starts from a digital teacher."""
-        mode = self.settings.mode
-        return mode == "emulation" or (mode == "centralized" and not self.has_link)
+        settings = self.settings
+        return settings.is_solved or (settings.mode == "centralized" and not self.has_link)
 
     @abstractmethod
     def build(self, digital: bool) -> nn.Module:
@@ -95,6 +95,8 @@ class Blueprint(ABC):
         choices |= {"transceiver": kind, "share_surface": kind.mixes}
         if not kind.mixes:  # Each feature needs an antenna, so a larger layer is tiled.
             choices["tile"] = None
+        if settings.mode == "coded":
+            choices["gap_db"] = settings.coded.gap_db
         link, objective = settings.link, settings.solver.objective
         return LinkPlan(
             medium, link.P_max_db, link.noise_db, solver, objective, seed=settings.seed, **choices

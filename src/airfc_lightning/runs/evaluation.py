@@ -59,7 +59,7 @@ def evaluate(parts: Parts, validates: bool, shows_progress: bool) -> Outcome:
             cost further solves.
     """
     settings, module, curves = parts.settings, parts.module, parts.files.curves
-    is_emulation = settings.mode == "emulation"
+    is_emulation = settings.is_solved
     outcome = Outcome({"data": parts.data.name}, parts.teacher is not None)
     outcome.channel = next((m.channel.description for m in parts_of(module, SimulatedMedium)), "")
     if settings.module.target and curves.rows:

@@ -68,7 +68,7 @@ class Job:
         plans = blueprint.plan_links(model)
         load_teacher(model, settings, data, self.shows_progress)
         # Emulation solves as it meets each realisation, and a checkpoint brings its own solution.
-        solves = settings.mode != "emulation" and not (settings.checkpoint or settings.resume)
+        solves = not (settings.is_solved or settings.checkpoint or settings.resume)
         converted = convert_teacher(model.eval(), plans, data.calibration_batches, solves)
         return Parts.around(converted, blueprint, data, self.folder, teacher=model)
 
@@ -101,7 +101,7 @@ class Job:
             "hydra.run.dir is the folder of the saved run, whose results would be lost. Change it.",
         )
         parts, outcome = self.parts, None
-        is_trained = settings.mode != "emulation"
+        is_trained = not settings.is_solved
         if settings.checkpoint and is_trained:
             restore_trained(parts, Path(settings.checkpoint))
         self.begin()

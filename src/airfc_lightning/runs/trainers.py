@@ -26,6 +26,7 @@ from airfc_lightning.physical.medium import Medium
 from airfc_lightning.runs.parts import Parts
 from airfc_lightning.runs.process import ProcessSetUp, seed_globals
 from airfc_lightning.training.channel_schedule import ChannelSchedule
+from airfc_lightning.training.coding import Coding
 from airfc_lightning.training.emulation import Emulation
 from airfc_lightning.training.link_callback import parts_of
 from airfc_lightning.training.progress import Progress
@@ -38,6 +39,7 @@ _OURS: dict[str, Any] = {
     "use_distributed_sampler": False,
     "num_sanity_val_steps": 0,
 }
+_SCHEDULES: dict[str, type[ChannelSchedule]] = {"emulation": Emulation, "coded": Coding}
 _ALSO_IN_TEST = (
     "accelerator",
     "precision",
@@ -51,7 +53,7 @@ _ALSO_IN_TEST = (
 
 def link_callbacks(parts: Parts) -> list[ChannelSchedule]:
     """What moves the channel on; nothing for a digital model."""
-    kind = Emulation if parts.settings.mode == "emulation" else ChannelSchedule
+    kind = _SCHEDULES.get(parts.settings.mode, ChannelSchedule)
     return [kind(parts.settings.channel.coherence)] if parts_of(parts.module, Medium) else []
 
 

@@ -15,7 +15,7 @@ def estimated_seconds(run: RunSettings) -> float:
     """For the paper's network on one of our image sets, stacked if it is trained."""
     images, limit = load_images(run.data), run.trainer.limit_train_batches
     tests = math.ceil(len(images.test) / run.data.batch_size)
-    if run.mode == "emulation":
+    if run.is_solved:
         per_solve = JOINT_SOLVE_S if "Joint" in run.solver.target else ALTERNATING_SOLVE_S
         return tests * TEST_STEP_S + math.ceil(tests / (run.channel.coherence or tests)) * per_solve
     steps = len(images.train) / run.data.batch_size

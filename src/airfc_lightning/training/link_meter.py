@@ -38,7 +38,7 @@ class Reading:
 
     def add_sent(self, sent: Traffic, link: Link) -> None:
         """Count what a transmitter radiates and computes."""
-        names = "uses", "radiated", "digital_macs", "replaced_macs"
+        names = "uses", "radiated", "digital_macs", "replaced_macs", "coded_uses", "bits"
         self._add(**{name: getattr(sent, name) for name in names})
         self._add(energy=sent.radiated)
         self.peak = max(self.peak, sent.peak)
@@ -72,6 +72,8 @@ class Reading:
             figures["link/loss_db"] = loss_db(sums["entering"], sums["leaving"])
         if sums["antennas"]:
             figures["link/snr_db"] = to_db(sums["snr"] / sums["antennas"])
+        if sums["coded_uses"]:
+            figures["coded/bits"] = sums["bits"] / sums["coded_uses"]
         if sums["samples"]:
             figures["cost/channel_uses"] = sums["uses"] / sums["samples"]
             for name in ("energy", "digital_macs", "replaced_macs"):
