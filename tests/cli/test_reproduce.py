@@ -88,6 +88,15 @@ def planned(figure):
     return plan_figures(parse(ReproduceSettings, config))[0].parts[0].runs
 
 
+def test_the_coherence_figure_pays_for_its_overhead_from_one_budget():
+    training = 2 * 9167
+    uses = {"centralized": 8 * 64, "emulation": 8 * 64, "fixed": 2 * training}
+    uses["probing"] = 3 * training
+    for (_, curve, samples, _), run in planned("coherence").items():
+        energy = 10 ** (run.link.P_max_db / 10) * (samples + uses[curve]) / samples
+        assert energy == pytest.approx(0.01, rel=1e-3)
+
+
 def test_x_can_be_a_mere_name_whose_keys_differ_by_curve(refusal):
     text = """
 title: Named

@@ -72,7 +72,7 @@ def _draw_panel(axes: Axes, part: FigureData, reading: str, y: str, labels: list
         if source.y == y:
             places = [positions[x] for x in source.points]
             axes.plot(places, list(source.points.values()), "k*", markersize=7, label=source.label)
-    if "error" in y and shown and 0 < 5 * min(shown) < max(shown):
+    if ("error" in y or y.endswith("_power")) and shown and 0 < 5 * min(shown) < max(shown):
         use_log_scale(axes)
     y_label = (AXIS_LABELS | SOLVED_RESULTS).get(y, y)
     if y.startswith("emulation/") and y in AXIS_LABELS and part.weight_energy:

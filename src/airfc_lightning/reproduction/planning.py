@@ -127,16 +127,17 @@ def _plan_part(settings: ReproduceSettings, spec: FigureSpec) -> PlannedPart:
     curves = _look_up("curve", spec.curves, settings.curves | spec.own_curves)
     readings = _look_up("reading", spec.readings, settings.readings)
     _check_claims(spec)
-    _check_places(spec)
+    _check_places(spec, [*curves.values(), *readings.values()])
     runs = {
         (reading, curve, x, seed): _point_settings(
             settings,
             spec,
             spec.set
             | spec.set_at.get(x, {})
-            | readings[reading].set
-            | curves[curve].set
-            | {spec.x: x, "seed": seed},
+            | readings[reading].at(x)
+            | curves[curve].at(x)
+            | ({spec.x: x} if spec.x_is_key else {})
+            | {"seed": seed},
         )
         for reading in readings
         for curve in curves
@@ -167,8 +168,13 @@ def _check_claims(spec: FigureSpec) -> None:
             )
 
 
-def _check_places(spec: FigureSpec) -> None:
-    for x in (*spec.set_at, *(x for source in spec.published for x in source.points)):
+def _check_places(spec: FigureSpec, variants: list[Variant]) -> None:
+    places = [*spec.set_at, *(x for variant in variants for x in variant.set_at)]
+    require(
+        spec.x_is_key or bool(places),
+        f"with x_is_key false, {spec.x} changes nothing. Give set_at for its values.",
+    )
+    for x in (*places, *(x for source in spec.published for x in source.points)):
         require(x in spec.values, f"set_at or published names {x}, which is not among the values.")
     for source in spec.published:
         require(source.y in spec.y, f"published names the result {source.y}, which is not in y.")
@@ -196,9 +202,8 @@ def _point_settings(
 
 def _run_settings(settings: ReproduceSettings, own: Overrides) -> RunSettings:
     budget = settings.budget
-    shared = (
-        settings.teacher | budget.emulation if own.get("mode") == "emulation" else budget.trained
-    )
+    has_teacher = own.get("mode") in ("emulation", "coded")
+    shared = settings.teacher | budget.emulation if has_teacher else budget.trained
     overrides: Overrides = {"data": "mnist", "data.root": settings.data.root} | shared | own
     overrides["data"] = budget.data.get(overrides["data"], overrides["data"])
     choices = tuple(f"{group}={overrides.pop(group)}" for group in _GROUPS if group in overrides)

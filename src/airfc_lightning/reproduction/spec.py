@@ -17,14 +17,20 @@ class Variant(Spec):
     """A curve, or a reading of the paper's setting: a label and the keys that it sets.
 
     Attributes:
+        set_at: further keys to set at some of the figure's values.
         ours: an addition to the paper's methods, drawn dashed.
         y: a result to show in place of the figure's.
     """
 
     label: str
     set: Overrides = {}
+    set_at: dict[Any, Overrides] = {}
     ours: bool = False
     y: str | None = None
+
+    def at(self, x: Any) -> Overrides:
+        """All the keys that it sets at this value."""
+        return self.set | self.set_at.get(x, {})
 
 
 class Check(Spec):
@@ -80,6 +86,7 @@ class FigureSpec(Spec):
 
     Attributes:
         x: the config key that is swept over ``values``.
+        x_is_key: false makes ``x`` a mere name, whose values act only through ``set_at``.
         set_at: further keys to set at some of the ``values``.
         weight: makes each point a solve for this matrix, in place of a run.
         curves: names from ``conf/reproduce.yaml``, or from ``own_curves``.
@@ -89,6 +96,7 @@ class FigureSpec(Spec):
     title: str
     set: Overrides = {}
     x: str
+    x_is_key: bool = True
     x_label: str | None = None
     values: list[Any] = Field(min_length=1)
     y: list[str] = Field(["test/accuracy"], min_length=1)
