@@ -27,9 +27,25 @@ def run(*arguments, **options):
 
 def test_importing_the_package_loads_neither_lightning_nor_hydra():
     modules = run(
-        sys.executable, "-c", "import sys, airfc_lightning; print(*sys.modules)"
+        sys.executable, "-c", "import sys; from airfc_lightning import *; print(*sys.modules)"
     ).stdout.split()
     assert not {"lightning", "hydra", "omegaconf"} & set(modules)
+
+
+@pytest.mark.parametrize("name", ["train", "evaluate", "solve", "reproduce"])
+def test_help_and_a_refusal_do_not_import_pytorch(name):
+    script = f"""
+import sys
+from airfc_lightning.cli.{name} import main
+for argument in ("--help", "+colour=red"):
+    sys.argv[1:] = [argument]
+    try:
+        main()
+    except SystemExit as stop:
+        print(stop.code, "torch" in sys.modules)
+"""
+    *_, helped, refused = run(sys.executable, "-c", script).stdout.splitlines()
+    assert helped == "0 False" and refused.startswith("error: ") and refused.endswith("False")
 
 
 def test_a_refusal_is_one_line_on_stderr():

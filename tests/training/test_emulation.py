@@ -117,6 +117,7 @@ def test_the_meter_reads_what_crosses_the_medium(training):
     assert reading.figures() == pytest.approx(
         {
             "link/radiated_power": np.sum(abs(sent) ** 2) / 8,
+            "link/peak_power": np.sum(abs(sent) ** 2, 0).max(),
             "link/snr_db": 10 * np.log10(float(snr)),
         },
         rel=1e-3,

@@ -46,6 +46,7 @@ AXIS_LABELS = {
     "test/accuracy": "Test accuracy (%)",
     "val/accuracy": "Validation accuracy (%)",
     "emulation/sum_error": "Sum error",
+    "emulation/shannon_limit": "Shannon's limit",
     "emulation/weight_error": "Weight error",
     "emulation/noise_error": "Noise error",
 }

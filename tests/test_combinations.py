@@ -1,0 +1,80 @@
+"""Any parts together either run within every budget, or are refused before training."""
+
+import math
+from pathlib import Path
+from tempfile import mkdtemp
+
+import pytest
+from hypothesis import event, given, settings
+from hypothesis import strategies as st
+
+from airfc_lightning import runs
+from airfc_lightning.errors import Diverged, InputError
+
+TINY = """
+import torch
+from lightning.pytorch import LightningDataModule
+from torch import nn
+
+
+class Points(LightningDataModule):
+    def train_dataloader(self):
+        x = torch.randn(256, 4, dtype=torch.complex64, generator=torch.Generator().manual_seed(0))
+        return [(x, (x[:, 0].real > 0).long())] * 2
+
+    test_dataloader = train_dataloader
+
+
+class Network(nn.Module):
+    def __init__(self, link):
+        super().__init__()
+        self.link = link(4, 2)
+
+    def forward(self, x):
+        return self.link(x).real
+"""
+COMMON = (
+    "data._target_=tiny_parts.Points network._target_=tiny_parts.Network trainer.max_epochs=1 "
+    "optimizer.lr=1e-4 solver.max_iterations=3 link.P_max_db=10 ris.L=2 ris.M=8"
+)
+PARTS = [
+    [f"mode={name}" for name in ("centralized", "distributed", "emulation", "coded")],
+    ["", "ris=unit", "ris=fixed", "ris=relaxed", "ris=quantized ris.bits=2", "ris=coupled"]
+    + ["ris=connected ris.group=2", "ris=active"] * 2,
+    ["", "", "medium=cascade", "medium=direct"],
+    ["", "channel.direct_db=-5", "channel.K_db=-inf", "channel=indoor", "channel=sim"],
+    ["", "", "link.transceiver=diagonal", "link.transceiver=scalar"],
+    ["link.budget=per_batch", "link.budget=per_sample"],
+    ["solver=joint solver.objective=activations"] * 2 + ["solver=joint solver.objective=task", ""],
+    [
+        "",
+        "channel.coherence=1",
+        "impairments.estimation.error_db=-15",
+        "impairments.ageing.doppler_hz=5",
+        "impairments.phase_error.std_deg=9 impairments.dead_elements.fraction=0.2",
+        "impairments.mismatch.std_deg=9",
+        "impairments.pilots.repeats=1",
+    ],
+]
+
+
+@pytest.mark.slow
+@settings(max_examples=120)
+@given(st.tuples(*map(st.sampled_from, PARTS)))
+def test_a_combination_runs_within_its_budgets_or_is_refused_first(choices):
+    Path("tiny_parts.py").write_text(TINY)
+    folder = Path(mkdtemp(dir="."))
+    try:
+        run = runs.run(*COMMON.split(), *" ".join(choices).split(), f"hydra.run.dir={folder}")
+    except InputError as error:
+        event("refused")
+        assert not isinstance(error, Diverged) and len(str(error).splitlines()) <= 2
+        assert not list(folder.rglob("*.ckpt"))
+        return
+    event("ran")
+    numbers = {name: value for name, value in run.metrics.items() if name != "data"}
+    assert all(map(math.isfinite, numbers.values()))
+    per_batch = "link.budget=per_batch" in choices and "teacher/accuracy" not in numbers
+    powers = [value for name, value in numbers.items() if "radiated" in name or "stage_" in name]
+    # The inputs are white, so even the paper's objective keeps to P, up to the sample's spread.
+    assert powers and max(powers) <= (10 / 256 * 1.001 if per_batch else 10 * 1.2)
