@@ -133,7 +133,7 @@ def _measure(
             "digital": _energy(digital),
             "signal": _energy(signal),
             "distortion": _energy(signal - digital),
-            "noise": _energy(fold.colour) * len(rows),
+            "noise": _energy(tiling.join_outputs(fold.colour.flatten(0, 1).mT)) * len(rows),
             "uses": sent.uses,
             "energy": sent.energy,
             "digital_macs": sent.digital_macs,
