@@ -103,7 +103,7 @@ class _Solving:
         self.levels: Levels | None = None
         if layer.stages is not None:
             own = layer.stages.levels(layer.power, layer.noise)
-            self.levels = Levels(float(own.power), float(own.noise_power) * self.noise_share)
+            self.levels = Levels(float(own.power), float(own.noise_power), self.noise_share)
         self.weight_error = self.noise_error = 0.0
         self.histories: list[History] = []
 

@@ -63,7 +63,7 @@ class AirLinear(Link):
     ) -> None:
         super().__init__()
         require(min(n_in, n_out) >= 1, f"n_in={n_in} and n_out={n_out} must be at least 1.")
-        if distributed and _is_tunable(medium):
+        if distributed and any(own.requires_grad for own in medium.parameters()):
             medium.check_probing()
         self.transceiver = kind = transceiver_named(transceiver)
         kind.check(n_in, n_out, medium.n_tx, medium.n_rx)
@@ -113,7 +113,7 @@ class AirLinear(Link):
         probing: Sequence[Tensor],
     ) -> Tensor:
         sent, transmit_gain = self.power(self.precoder(inputs))
-        self.medium.apply_setting()
+        self.medium.apply_probed_phases()
         gain, leading = self.antenna_gain(transmit_gain), sent.shape[:-1]
         if not (self.training and self.distributed):
             heard = self._cross(sent, noise, None)
@@ -177,7 +177,7 @@ class AirLinear(Link):
 
     def _draw_probing(self, *leading: int) -> tuple[Tensor, Tensor]:
         noise = self.noise.draw(*leading, self.medium.n_rx)
-        return noise, draw_turns(self.noise, self.medium.stage_sizes, *leading).to(
+        return noise, draw_turns(self.noise, self.medium.probed_sizes, *leading).to(
             self.noise.amplitude
         )
 
@@ -215,10 +215,12 @@ class AirLinear(Link):
 
 
 def _is_tunable(medium: Medium) -> bool:
+    # Unfreezing a whole model makes even a fixed surface's setting ask for a gradient.
+    if not isinstance(medium, SimulatedMedium):
+        return bool(medium.probed_sizes) and medium.setting.requires_grad
     # Under vmap a medium's parameters are plain tensors, which do not tell.
-    if isinstance(medium, SimulatedMedium) and torch._C._are_functorch_transforms_active():
-        return medium.tunable
-    return any(parameter.requires_grad for parameter in medium.parameters())
+    is_mapped = torch._C._are_functorch_transforms_active()
+    return medium.tunable and (is_mapped or medium.setting.requires_grad)
 
 
 def penalty(

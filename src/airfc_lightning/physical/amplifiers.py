@@ -43,10 +43,15 @@ class ActiveSurface(Surface):
 
 @dataclass(frozen=True)
 class Levels:
-    """Each stage's budget P_A for a channel use, and σ_v² at each of its elements; both linear."""
+    """Each stage's budget P_A for a channel use, and σ_v² at each of its elements; both linear.
+
+    Attributes:
+        noise_share: of the stages' noise, what counts at the receiver. All of it takes budget.
+    """
 
     power: Tensor | float
     noise_power: Tensor | float
+    noise_share: float = 1.0
 
     @classmethod
     def of(cls, surface: Surface, power: float, noise_power: float) -> "Levels | None":
@@ -118,6 +123,7 @@ def respond(
         through = onward @ through
         noise = torch.cat([onward @ noise, levels.noise_power**0.5 * onward], -1)
     matrix = through if channel.direct is None else through + channel.direct
+    noise = noise * levels.noise_share**0.5
     return Response(matrix, noise, torch.stack(used, -1), torch.stack(spent, -1))
 
 

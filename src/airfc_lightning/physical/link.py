@@ -2,6 +2,7 @@
 
 from typing import cast
 
+from airfc_lightning.errors import require
 from airfc_lightning.layers.precision import FullPrecision
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.physical.medium import Medium
@@ -28,8 +29,14 @@ class Link(FullPrecision):
     def control_stages(self, antennas: int = 0) -> None:
         """Give the medium's stages their gain control, if they need one."""
         self._modules.pop("stage_control", None)
-        if self.medium.amplifies:
-            self.stage_control = StageControl(cast(SimulatedMedium, self.medium), antennas)
+        # A black box sees to its own budgets.
+        if isinstance(medium := self.medium, SimulatedMedium) and medium.amplifies:
+            require(
+                medium.is_linear,
+                f"{type(medium).__name__} has its own forward or predict, which amplifying stages "
+                "would skip. Use a passive surface with it, or make it a black box (Medium).",
+            )
+            self.stage_control = StageControl(medium, antennas)
 
     def follow_levels(self, power_change_db: float, channel_change_db: float) -> None:
         """Keep the signal's size after P or the channel's gain changed, as gain control would."""

@@ -128,9 +128,14 @@ class SimulatedMedium(Medium):
 
     @property
     def stage_sizes(self) -> tuple[int, ...]:
+        """The elements that a signal meets at each reflection."""
         return tuple(self.channel.elements_on((stage,)) for stage in self.route)
 
-    def phases(self) -> Tensor:
+    @property
+    def probed_sizes(self) -> tuple[int, ...]:
+        return self.stage_sizes
+
+    def probed_phases(self) -> Tensor:
         if self.setting.ndim == 1:
             return self.setting
         ones = self.setting.new_ones(len(self.setting))
@@ -144,9 +149,10 @@ class SimulatedMedium(Medium):
             plain.ndim == 1
             and not self.amplifies
             and torch.allclose(turned, 1j * plain, atol=1e-4),
-            "Without channel knowledge the phases are learnt by probing, which needs single passive "
-            f"elements that turn by 90° at the same amplitude. This {type(surface).__name__} has "
-            "none: set ris.tunable=false, or use ris=unit or two bits or more.",
+            "Without channel knowledge the phases are learnt by probing, which needs single "
+            "passive elements that turn by 90° at the same amplitude. This "
+            f"{type(surface).__name__} has none: set ris.tunable=false, or use ris=unit or two "
+            "bits or more.",
         )
         require(self.is_linear, "Probing needs a medium that is linear in v. Use ris=fixed.")
 

@@ -22,11 +22,12 @@ class Medium(FullPrecision, ABC):
         elements: M, the phases that can be set; for a cascade, a count for each stage in turn.
 
     Attributes:
-        stage_sizes: the elements that a signal meets at each reflection.
+        probed_sizes: the elements that probing can turn, for each reflection on the way.
         noise_db: the σ² that a link uses unless it is given one.
         pilot_uses: the channel uses that estimating one realisation takes.
     """
 
+    # Users' subclasses share this namespace, so a new member must not take an everyday name.
     noise_db: float = 0.0
     pilot_uses: int = 0
     _settable: tuple[int, ...] = ()
@@ -44,18 +45,18 @@ class Medium(FullPrecision, ABC):
             self.setting = nn.Parameter(torch.zeros(sum(self._settable)))
 
     @property
-    def stage_sizes(self) -> tuple[int, ...]:
+    def probed_sizes(self) -> tuple[int, ...]:
         return self._settable
 
     def set_phases(self, phases: Tensor) -> None:
-        """Set the surface to ``[M]`` phases in radians, for all that is sent until the next call."""
+        """Set the surface to ``[M]`` phases in radians, for all that is sent from now on."""
         raise NotImplementedError
 
-    def phases(self) -> Tensor:
+    def probed_phases(self) -> Tensor:
         """The phases ``[M]`` that probing trains."""
         return self.setting
 
-    def apply_setting(self) -> None:
+    def apply_probed_phases(self) -> None:
         """Before a transmission: tell a black box of its trained phases."""
         if self._settable:
             self.set_phases(self.setting.detach().remainder(math.tau))
@@ -77,13 +78,8 @@ class Medium(FullPrecision, ABC):
                 self.set_phases(pattern)
                 heard.append(self(row))
         finally:
-            self.apply_setting()
+            self.apply_probed_phases()
         return torch.cat(heard).reshape(*signal.shape[:-1], self.n_rx)
-
-    @property
-    def amplifies(self) -> bool:
-        """Whether the link must hold stages to budgets. A black box sees to its own."""
-        return False
 
     @abstractmethod
     def forward(self, signal: Tensor) -> Tensor:
@@ -123,7 +119,7 @@ class Medium(FullPrecision, ABC):
         like = next(self.buffers(), torch.zeros(()))
         if like.is_meta:
             return 1.0
-        self.apply_setting()
+        self.apply_probed_phases()
         dtype = torch.promote_types(like.dtype, torch.complex64)
         pilots = torch.eye(self.n_tx, dtype=dtype, device=like.device)
         return float(self(pilots).abs().double().square().mean())

@@ -119,7 +119,8 @@ class PowerNormalisation(nn.Module):
 
     def count_training(self, uses: int, control_values: int) -> None:
         """Add what this rank sent in a training step; the others send as much."""
-        ranks = distributed.get_world_size() if distributed.is_initialized() else 1
+        is_shared = distributed.is_available() and distributed.is_initialized()
+        ranks = distributed.get_world_size() if is_shared else 1
         self.training_uses += ranks * uses
         self.control_values += ranks * control_values
 

@@ -36,5 +36,5 @@ def probe(medium: Medium, signal: Tensor, turns: Tensor, noise: Tensor) -> Tenso
     with torch.no_grad():
         heard = medium.send_turned(signal.detach().resolve_conj(), turns).to(signal.dtype) + noise
     # Each stage is turned in only a share of the channel uses.
-    along = (turns * medium.phases()).sum(-1, keepdim=True) * len(medium.stage_sizes)
+    along = (turns * medium.probed_phases()).sum(-1, keepdim=True) * len(medium.probed_sizes)
     return heard * (along - along.detach())

@@ -133,11 +133,11 @@ class _WayBack(nn.Module):
     def forward(
         self, sent: Tensor, unit_noise: Tensor, forward_gain: Tensor, *levels: Tensor
     ) -> Tensor:
-        medium, (*stage_levels, noise_power) = self.medium, levels
+        medium, (stage_power, stage_noise, noise_power) = self.medium, levels
         at_rx, at_tx = medium.feedback_gains()
         truth, sent = medium.truth, sent * at_rx
         stages = truth.stages(medium.true_stage())[::-1]
-        back = respond(truth.reversed(), stages, _moments(sent), Levels(*stage_levels))
+        back = respond(truth.reversed(), stages, _moments(sent), Levels(stage_power, stage_noise))
         chains = torch.as_tensor(at_tx, device=sent.device).reshape(-1, 1)
         back = Response(chains * back.matrix, chains * back.noise, back.gains, back.spent)
         heard = sent.to(back.matrix.dtype) @ back.matrix.mT

@@ -1,5 +1,6 @@
 """From settings to a medium, a solver and a link."""
 
+import inspect
 import logging
 
 from torch import nn
@@ -89,12 +90,18 @@ def _build_black_box(settings: LinkSettings, sizes: dict[str, int], probes: bool
         if settings.ris.M and "elements" not in settings.medium.options
         else {}
     )
-    can_be_set = getattr(locate("medium", settings.medium.target), "set_phases", Medium.set_phases)
-    offered = sizes | (elements if can_be_set is not Medium.set_phases else {})
+    kind = locate("medium", settings.medium.target)
+    can_be_set = getattr(kind, "set_phases", Medium.set_phases) is not Medium.set_phases
+    offered = sizes | (elements if can_be_set else {})
     medium = build("medium", settings.medium, Medium, **offered)
+    if offered != sizes and not medium.probed_sizes:
+        # Its set_phases is its own affair, so its own default for elements stands.
+        own = inspect.signature(kind).parameters.get("elements")
+        if own is not None and own.default is not own.empty:
+            medium = build("medium", settings.medium, Medium, **sizes)
     if probes:
         medium.check_probing()
-    elif medium.stage_sizes:
+    elif medium.probed_sizes:
         medium.setting.requires_grad_(False)
     return medium
 

@@ -165,7 +165,9 @@ def fit(
             weighting=weighting,
             levels=_levels(medium, power, noise_power, levels),
         )
-        solution = solver(problem) if counts_modes else solver(problem, counts_modes=False)
+        # A subclass's own __call__ may take nothing but the problem.
+        is_plain = counts_modes or type(solver).__call__ is not Solver.__call__
+        solution = solver(problem) if is_plain else solver(problem, counts_modes=False)
         precoder, combiner = _for_hardware(problem, solution.precoder, solution.combiner)
     with torch.no_grad():
         medium.setting.copy_(solution.setting[0])
@@ -236,7 +238,9 @@ def _levels(
     medium: SimulatedMedium, power: float, noise_power: float, given: Levels | None
 ) -> Levels | None:
     own = Levels.of(medium.surface, power, noise_power)
-    return Levels(float(given.power), float(given.noise_power)) if own and given else own
+    if not (own and given):
+        return own
+    return replace(given, power=float(given.power), noise_power=float(given.noise_power))
 
 
 def _on_true_channel(

@@ -42,7 +42,7 @@ class Stack(Learner):
             else:
                 self.register_buffer(name, stacked)
         # Jobs with one seed hear the same noise, so it is drawn once. Probes also depend on M.
-        kinds = [(job.seed, _link(job).probes and _link(job).medium.stage_sizes) for job in jobs]
+        kinds = [(job.seed, _link(job).probes and _link(job).medium.probed_sizes) for job in jobs]
         speakers = dict(zip(kinds, jobs, strict=True))
         self._speakers = list(speakers.values())
         self._speaker_of_job = torch.tensor([list(speakers).index(kind) for kind in kinds])
