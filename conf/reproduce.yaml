@@ -20,6 +20,7 @@ assumptions:
   - >-
     The paper gives no path loss, and verdicts are for none. Trained figures also show two other
     readings. The path loss of one was chosen on figure 12's 45%, which it does not count.
+    Figure 10 also trains the phases at a higher rate, chosen on the validation set.
   - >-
     The paper gives no geometry and no optimiser. We spread the surfaces over ±60°, and train with
     Adam at 0.003 under a cosine decay.
@@ -29,6 +30,7 @@ readings:
   stated: {label: As stated}
   redrawn: {label: Scatter redrawn each batch, set: {channel.coherence: 1}}
   path_loss: {label: Path loss of 39 dB, set: {channel.gain_db: -39}}
+  fast_phases: {label: Phases at a rate of 0.02, set: {optimizer.surface_lr: 0.02}}
 
 curves:
   # Emulation.

@@ -3,7 +3,7 @@ set: {channel.K_db: -10, ris.M: 50}
 x: link.P_max_db
 values: [-20, -10, 0, 10]
 curves: [unit, relaxed, baseline_1, baseline_2, whitened]
-readings: [stated, redrawn, path_loss]
+readings: [stated, redrawn, path_loss, fast_phases]
 claims:
   - claim: Training with |v| ≤ 1 is best
     checks: [{rule: above, curves: [relaxed, unit, baseline_1, baseline_2]}]
