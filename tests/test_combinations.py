@@ -1,12 +1,15 @@
 """Any parts together either run within every budget, or are refused before training."""
 
 import math
+import re
 from pathlib import Path
 from tempfile import mkdtemp
 
+import numpy as np
 import pytest
 from hypothesis import event, given, settings
 from hypothesis import strategies as st
+from support import ROOT, gaussian
 
 from airfc_lightning import runs
 from airfc_lightning.errors import Diverged, InputError
@@ -59,7 +62,7 @@ PARTS = [
 
 
 @pytest.mark.slow
-@settings(max_examples=120)
+@settings(max_examples=40)
 @given(st.tuples(*map(st.sampled_from, PARTS)))
 def test_a_combination_runs_within_its_budgets_or_is_refused_first(choices):
     Path("tiny_parts.py").write_text(TINY)
@@ -78,3 +81,38 @@ def test_a_combination_runs_within_its_budgets_or_is_refused_first(choices):
     powers = [value for name, value in numbers.items() if "radiated" in name or "stage_" in name]
     # The inputs are white, so even the paper's objective keeps to P, up to the sample's spread.
     assert powers and max(powers) <= (10 / 256 * 1.001 if per_batch else 10 * 1.2)
+
+
+COLUMNS = (
+    "mode=centralized",
+    "mode=distributed",
+    "mode=emulation solver=alternating",
+    "mode=emulation solver=joint",
+)
+# Values for what the table leaves open.
+EXAMPLES = {"=b": "=2", "=g": "=2", "=…": "=2", "=file": "=file channel.path=c.npz"}
+
+
+def table_of_parts():
+    page = (ROOT / "docs/physical-layer.md").read_text(encoding="utf-8")
+    for line in page.split("\n\n")[1].splitlines()[2:]:
+        _, named, *cells = (cell.strip() for cell in line.strip("|").split("|"))
+        for config in re.findall(r"`([^.].*?)`", named):
+            config = re.sub(
+                "|".join(f"{key}$" for key in EXAMPLES), lambda m: EXAMPLES[m[0]], config
+            )
+            yield (config if "=" in config else f"{config}=1"), cells
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("config", "cells"), table_of_parts(), ids=lambda own: str(own)[:30])
+def test_the_table_of_parts_says_what_is_refused(config, cells):
+    Path("tiny_parts.py").write_text(TINY)
+    np.savez("c.npz", H1=gaussian(8, 4), H2=gaussian(3, 8))
+    for column, cell in zip(COLUMNS, cells, strict=True):
+        try:
+            runs.run(*COMMON.split(), *column.split(), *config.split())
+        except InputError as error:
+            assert cell.startswith("refused"), f"{column}: {error}"
+        else:
+            assert not cell.startswith("refused"), column

@@ -1,9 +1,11 @@
 """The examples run from a copy, as a user would run them."""
 
+import json
 import shutil
 import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from PIL import Image
@@ -47,3 +49,23 @@ def test_the_autoencoder_sends_images_only_if_it_has_power(command, autoencoder)
 
 def test_the_autoencoder_is_short():
     assert len((ROOT / "examples/autoencoder.py").read_text().splitlines()) < 80
+
+
+@pytest.mark.slow
+def test_the_tutorial_runs_and_is_stored_without_outputs(monkeypatch, capsys):
+    cells = json.loads((ROOT / "examples/tutorial.ipynb").read_text(encoding="utf-8"))["cells"]
+    code, namespace, curves = [cell for cell in cells if cell["cell_type"] == "code"], {}, []
+    assert not any(cell["outputs"] for cell in code)
+
+    def show():
+        curves.append([line.get_ydata() for line in plt.gca().lines])
+        plt.close()
+
+    plt.switch_backend("agg")
+    monkeypatch.setattr(plt, "show", show)
+    for cell in code:
+        exec("".join(cell["source"]), namespace)
+    assert "nan" not in capsys.readouterr().out
+    assert [len(lines) for lines in curves] == [3, 4, 2]
+    emulated, coded = curves[-1]
+    assert emulated[0] < coded[0] < emulated[-1]

@@ -16,6 +16,7 @@ from airfc_lightning import (
     CoupledSurface,
     Medium,
     ParallelMedium,
+    Pilots,
     QuantizedSurface,
     RelaxedSurface,
     RicianChannel,
@@ -95,6 +96,12 @@ def test_a_numpy_testbed_learns_to_add_its_paths_in_phase():
 def test_elements_that_cannot_be_probed_are_refused(surface):
     with pytest.raises(ValueError, match=r"90°.*tunable=false"):
         AirLinear(2, 2, ParallelMedium(RicianChannel(2, 2, 4), surface), distributed=True)
+
+
+def test_distributed_training_refuses_pilots():
+    medium = ParallelMedium(RicianChannel(2, 2, 4), impairments=[Pilots(1, 10, 0)])
+    with pytest.raises(ValueError, match="pilots"):
+        AirLinear(2, 2, medium, distributed=True)
 
 
 @pytest.mark.parametrize(

@@ -73,7 +73,11 @@ class Realisation:
     def carry(self, signal: Tensor, reflection: Tensor | Stage, reverse: bool = False) -> Tensor:
         """H x for each row x of ``signal``, or Hᵀ x in reverse."""
         # Forming H pays off only once there are more channel uses than antennas.
-        if not self.hops or as_stage(reflection).is_batched or signal.shape[:-1].numel() > 2 * signal.shape[-1]:
+        if (
+            not self.hops
+            or as_stage(reflection).is_batched
+            or signal.shape[:-1].numel() > 2 * signal.shape[-1]
+        ):
             matrix = self.matrix(reflection)
             return signal @ (matrix if reverse else matrix.mT)
         order = -1 if reverse else 1

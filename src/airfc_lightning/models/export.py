@@ -25,11 +25,13 @@ def export_links(model: nn.Module, path: str | Path) -> None:
 
     1. Its symbols are s = x[``inputs``[t, :, 0]] + j·x[``inputs``[t, :, 1]].
     2. It sends ``F1``[t] (s − ``input_mean``[t]) with the surface at ``v``[t]. That crosses
-       the true channel ``H`` (``H``[t] if each tile has its own setting), where noise of ``noise_power`` is added, and applies ``F2``[t].
+       the true channel ``H`` (``H``[t] if each tile has its own), and meets noise of
+       ``noise_power``. The receiver applies ``F2``[t].
     3. That is added to the outputs number ``outputs``[t]; those of −1 are dropped.
 
     The layer's row is the sum plus ``output_offset``, or its real part if ``real``. ``bias``, if
     there is one, is added last.
+
     ``H1``, ``H2``, ``Hd`` and ``H_between_1``… are the channel, as in solution files.
     A connected surface has ``Theta`` in place of ``v``. An active one has its gains in ``v``, and
     adds noise of ``stage_noise_power`` at each element.

@@ -56,7 +56,7 @@ class Tiling:
     def of(
         cls, matrix: Tensor, groups: int, limits: tuple[int, int], bands: int | None = None
     ) -> "Tiling":
-        """The tiling with at most ``limits`` outputs and symbols a tile, by default in many bands."""
+        """The tiling with at most ``limits`` outputs and symbols a tile."""
         (n_out, width), is_real = matrix.shape, not matrix.is_complex()
         height, per_symbol = n_out // groups, 1 + is_real
         most = max(1, min(limits[0] // height, per_symbol * limits[1] // width))

@@ -63,6 +63,11 @@ class AirLinear(Link):
     ) -> None:
         super().__init__()
         require(min(n_in, n_out) >= 1, f"n_in={n_in} and n_out={n_out} must be at least 1.")
+        require(
+            not (distributed and medium.pilot_uses),
+            "Distributed training uses no channel knowledge, so it has no use for pilots. "
+            "Remove them.",
+        )
         if distributed and any(own.requires_grad for own in medium.parameters()):
             medium.check_probing()
         self.transceiver = kind = transceiver_named(transceiver)

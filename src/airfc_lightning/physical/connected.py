@@ -43,8 +43,9 @@ class ConnectedSurface(Surface):
         require(
             group in fitting,
             f"ris.group={self.group or 'null'} does not fit surfaces of "
-            f"{' and '.join(map(str, dict.fromkeys(sizes)))} elements: groups are equal, never span "
-            f"two surfaces, and have at most {largest:,}. Choose from {', '.join(map(str, fitting))}.",
+            f"{' and '.join(map(str, dict.fromkeys(sizes)))} elements: groups are equal, never "
+            f"span two surfaces, and have at most {largest:,}. "
+            f"Choose from {', '.join(map(str, fitting))}.",
         )
         mounted = copy.copy(self)
         mounted.group = group
@@ -68,4 +69,6 @@ class ConnectedSurface(Surface):
 
     def setting_for(self, phases: Tensor) -> Tensor:
         size = self.group or phases.shape[-1] or 1
-        return torch.diag_embed(phases.unflatten(-1, (phases.shape[-1] // size, size))).flatten(-3, -2)
+        return torch.diag_embed(phases.unflatten(-1, (phases.shape[-1] // size, size))).flatten(
+            -3, -2
+        )

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, fields
 from itertools import zip_longest
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -36,8 +37,9 @@ class Traffic:
         return self.radiated + sum(self.stages)
 
     def __add__(self, other: "Traffic") -> "Traffic":
-        sums = {
+        sums: dict[str, Any] = {
             own.name: getattr(self, own.name) + getattr(other, own.name) for own in fields(self)
         }
-        stages = tuple(map(sum, zip_longest(self.stages, other.stages, fillvalue=0.0)))
-        return Traffic(**sums | {"peak": max(self.peak, other.peak), "stages": stages})
+        sums["peak"] = max(self.peak, other.peak)
+        sums["stages"] = tuple(map(sum, zip_longest(self.stages, other.stages, fillvalue=0.0)))
+        return Traffic(**sums)

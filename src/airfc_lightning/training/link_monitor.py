@@ -17,13 +17,14 @@ logger = logging.getLogger(__name__)
 class LinkMonitor(LinkCallback):
     """Logs what the links of a ``LightningModule`` radiate and receive, over all ranks.
 
-    ``link/radiated_power`` is the mean of ‖F1 x‖² per channel use. ``link/snr_db`` is the mean of
-    signal over noise power at a receive antenna on the true channel, over the links that have noise.
-    ``link/stage_power_1``… are the mean powers that amplifying stages radiate.
-    ``link/peak_power`` is the largest ‖F1 x‖². ``cost/channel_uses`` and ``cost/energy`` are for one
-    sample, with what the stages spend.
-    ``cost/digital_macs`` and ``cost/replaced_macs`` are the real multiplications for one sample
-    that the transceivers do, and that the layers which they replace did.
+    - ``link/radiated_power``, ``link/peak_power``: the mean and the largest ‖F1 x‖².
+    - ``link/stage_power_1``…: the mean power that each amplifying stage radiates.
+    - ``link/snr_db``: signal over noise at a receive antenna on the true channel, as a mean over
+      the links that have noise.
+    - ``cost/channel_uses``, ``cost/energy``: for one sample, with what the stages spend.
+    - ``cost/digital_macs``, ``cost/replaced_macs``: the real multiplications for one sample in the
+      transceivers, and in the layers that they replace.
+
     Training epochs log them with ``train/`` in front. Centralized training sends nothing through a
     black box, so it has no SNR there.
     """
