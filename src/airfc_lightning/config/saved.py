@@ -84,6 +84,9 @@ def _from_checkpoint(
     merged = _overlay(inherited, asked, chosen - set(vouchers))
     # A group that is chosen again drops its saved keys, and with them a target that it vouches for.
     merged |= {key: target for key, target in vouchers.items() if key in inherited}
+    was_probed = saved["mode"] == "distributed" and saved["ris.tunable"]
+    if was_probed and merged.get("ris.tunable") is None:
+        merged["ris.tunable"] = True  # Here null is a fixed surface, without the learnt phases.
     settings = parse(RunSettings, unflatten(merged))
     named = {*trusted, *(target for _, target in targets_in(given))}
     require_trusted(path, settings.model_dump(), named)

@@ -17,6 +17,7 @@ from airfc_lightning.models.link_report import LinkReport, link_report
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.reports.records import Metrics
 from airfc_lightning.runs.costs import overhead_costs
+from airfc_lightning.runs.monitor import LINK_FIGURES
 from airfc_lightning.runs.parts import Parts
 from airfc_lightning.runs.trainers import build_test_trainer, link_callbacks, running
 from airfc_lightning.solvers.problem import History
@@ -55,8 +56,8 @@ def evaluate(parts: Parts, validates: bool, shows_progress: bool) -> Outcome:
     """Test with the noise on. Emulation solves as it goes, and saves its checkpoint afterwards.
 
     Args:
-        validates: whether the metrics need validation's figures also in emulation, where they
-            cost further solves.
+        validates: whether the metrics need validation's figures on this very link, which in
+            emulation cost further solves.
     """
     settings, module, curves = parts.settings, parts.module, parts.files.curves
     is_emulation = settings.is_solved
@@ -66,14 +67,23 @@ def evaluate(parts: Parts, validates: bool, shows_progress: bool) -> Outcome:
         outcome.metrics |= {k: v for k, v in curves.rows[-1].items() if k != "epoch"}
     can_test = _can(parts, "test", "test_step")
     is_due = (validates or not can_test) if is_emulation else curves.validation is None
+    judges_link = validates and (settings.monitor or "").removeprefix("val/").startswith(
+        LINK_FIGURES
+    )
+    # A checkpoint's figures are of the link that it was trained on, which may have changed.
+    is_due |= judges_link or (validates and settings.checkpoint is not None)
     if is_due and _can(parts, "val", "validation_step"):
-        trainer = build_test_trainer(parts, link_callbacks(parts), logger=False)
+        meters = [LinkMonitor()] if judges_link and link_callbacks(parts) else []
+        trainer = build_test_trainer(parts, [*link_callbacks(parts), *meters], logger=False)
         with running(settings):
             found = trainer.validate(module, parts.data.module, verbose=False)
         # The link's figures have the same names in every stage, and the test's are kept.
         curves.validation = _merged(found)
     outcome.metrics |= curves.validation or {}
     outcome.logged = set(outcome.metrics) if curves.rows else set()
+    if judges_link:
+        seen = (curves.validation or {}).items()
+        outcome.metrics |= {f"val/{k}": v for k, v in seen if k.startswith(LINK_FIGURES)}
 
     ours: list[ChannelSchedule | LinkMonitor] = [*link_callbacks(parts)]
     ours += [LinkMonitor()] if ours else []

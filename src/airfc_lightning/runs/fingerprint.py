@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from airfc_lightning.config.flat import flatten, unflatten
-from airfc_lightning.config.schema import RunSettings
+from airfc_lightning.config.schema import Plugin, RunSettings
 from airfc_lightning.runs.datasets import load_images
 
 # Keys that the first release lacked. At these values they are left out, so that its finished sweeps
@@ -50,17 +50,30 @@ def telling(settings: RunSettings) -> dict[str, Any]:
     )
 
 
-def fingerprint(settings: RunSettings, folder: Path | None = None) -> str:
+def fingerprint(
+    settings: RunSettings, folder: Path | None = None, as_released: bool = False
+) -> str:
     """Changes with any setting, and with the content of any input file.
 
     Args:
         folder: the run's, which a setting may name through ``${hydra:runtime.output_dir}``.
+        as_released: leave out the files that a part's options name, as the first release did.
     """
     config = telling(settings)
     if folder is not None:
         config = _without(config, str(folder))
     images = None if settings.data.target else load_images(settings.data).digest
-    return digest([config, images, [file_digest(path) for path in _input_files(settings)]])
+    # The release had no data modules or modules of the user's, so it knows none of their files.
+    as_released = as_released and not (settings.data.target or settings.module.target)
+    files = _input_files(settings) + ([] if as_released else _files_of_parts(settings, folder))
+    return digest([config, images, [file_digest(path) for path in files]])
+
+
+def files_in(*sections: Plugin) -> list[Path]:
+    """The files that the sections' options name."""
+    named = (value for section in sections for value in flatten(section.options).values())
+    listed = (own for value in named for own in (value if isinstance(value, list) else [value]))
+    return [Path(name) for name in listed if isinstance(name, str) and os.path.isfile(name)]  # noqa: PTH113
 
 
 def digest(value: Any) -> str:
@@ -76,8 +89,20 @@ def file_digest(path: Path) -> str:
 
 def _input_files(settings: RunSettings) -> list[Path]:
     named = [settings.teacher, settings.checkpoint, *settings.channel.files]
-    named += [*settings.data.options.values(), *settings.module.options.values()]
     return [Path(name) for name in named if isinstance(name, str) and os.path.isfile(name)]  # noqa: PTH113
+
+
+def _files_of_parts(settings: RunSettings, folder: Path | None) -> list[Path]:
+    sections = ("data", "module", "network", "channel", "medium", "ris", "solver")
+    found = files_in(
+        *(getattr(settings, name) for name in sections), *settings.impairments.values()
+    )
+    return [
+        path
+        for path in found
+        # What is in the run's own folder is its output.
+        if str(path) not in settings.channel.files and not (folder and path.is_relative_to(folder))
+    ]
 
 
 def _without(config: dict[str, Any], folder: str) -> dict[str, Any]:

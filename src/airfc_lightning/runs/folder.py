@@ -68,7 +68,8 @@ class RunFolder:
 
     def is_finished(self, settings: RunSettings) -> bool:
         """Whether a run with these very settings and input files finished here."""
-        return self.metrics.is_file() and self.owner == fingerprint(settings, self.path)
+        keys = (fingerprint(settings, self.path, as_released) for as_released in (False, True))
+        return self.metrics.is_file() and self.owner in keys
 
     def claim(self, settings: RunSettings) -> None:
         """Make this the folder of a run: no result of another may stand beside its config."""

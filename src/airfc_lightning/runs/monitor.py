@@ -5,6 +5,17 @@ from collections.abc import Collection
 
 from airfc_lightning.errors import require
 
+# Measured in every stage under one name. In a run's metrics that name is the test's.
+LINK_FIGURES = (
+    "link/",
+    "emulation/",
+    "coded/",
+    "cost/channel_uses",
+    "cost/energy",
+    "cost/digital_macs",
+    "cost/replaced_macs",
+)
+
 logger = logging.getLogger(__name__)
 
 
@@ -23,9 +34,12 @@ def objective(monitor: str | None, names: Collection[str]) -> str:
     """The metric that a sweeper optimises. A test metric is judged by its validation twin."""
     name = monitor or "val/accuracy"
     name = f"val{name.removeprefix('test')}" if name.startswith(("test/", "test_")) else name
+    of_test = (*LINK_FIGURES, "teacher/")
+    name = f"val/{name}" if name.startswith(of_test) else name
+    allowed = [n for n in names if not ("test" in n or n == "data" or n.startswith(of_test))]
     require(
         name in names,
         f"The sweeper would optimise {name}, which this run does not log; tuning on the test set "
-        f"is refused. Set monitor= to one of: {', '.join(n for n in names if 'test' not in n)}.",
+        f"is refused. Set monitor= to one of: {', '.join(allowed)}.",
     )
     return name

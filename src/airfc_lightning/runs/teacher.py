@@ -8,7 +8,7 @@ from torch import nn
 from airfc_lightning.config.schema import RunSettings, parse
 from airfc_lightning.errors import require
 from airfc_lightning.runs.datasets import build_data, cache_folder
-from airfc_lightning.runs.fingerprint import digest, recorded, telling
+from airfc_lightning.runs.fingerprint import digest, file_digest, files_in, recorded, telling
 from airfc_lightning.runs.fitting import fit
 from airfc_lightning.runs.folder import RunFolder
 from airfc_lightning.runs.parts import Parts, choose_blueprint
@@ -62,6 +62,8 @@ def _cached_teacher(settings: RunSettings, shows_progress: bool) -> Path:
     config = telling(digital)
     recipe = [config["optimizer"], config["trainer"], digital.data.batch_size]
     own = blueprint.identity() + ([config["data"]] if digital.data.target else [])
+    # The data's digest covers only its first batches.
+    own += map(file_digest, files_in(digital.data, digital.module))
     key = digest([data.digest, repr(model), first_weights, recipe, *own])
     folder = RunFolder(cache_folder() / "teachers" / key)
     folder.path.mkdir(parents=True, exist_ok=True)

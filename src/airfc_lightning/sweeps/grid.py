@@ -77,6 +77,13 @@ class Grid:
         sweep: Any = OmegaConf.to_container(config.hydra.sweep)
         if sweep["subdir"] == "${hydra.job.num}":
             self._keep_folders()
+        keys: dict[RunFolder, str] = {}
+        for point in self.points:
+            require(
+                point.key is None or keys.setdefault(point.folder, point.key) == point.key,
+                f"Jobs that differ would share the folder {point.folder.path}, and one result. "
+                "Name every swept key in hydra.sweep.subdir, or leave it out.",
+            )
         self.pending = {
             point.folder: (point, Job(point.settings, point.folder))
             for point in self.points
@@ -115,7 +122,10 @@ class Grid:
         in_order = (RunFolder(self.root / str(number)) for number in itertools.count())
         free = (folder for folder in in_order if folder not in taken)
         for point in self.points:
-            folder = (point.key and owned.get(point.key)) or next(free)
+            keys = [point.key]
+            if isinstance(point.settings, RunSettings):
+                keys.append(fingerprint(point.settings, point.folder.path, as_released=True))
+            folder = next((owned[key] for key in keys if key in owned), None) or next(free)
             if point.key:
                 owned[point.key] = folder
             if folder != point.folder:
