@@ -68,7 +68,7 @@ class RunFolder:
 
     def is_finished(self, settings: RunSettings) -> bool:
         """Whether a run with these very settings and input files finished here."""
-        keys = (fingerprint(settings, self.path, as_released) for as_released in (False, True))
+        keys = [fingerprint(settings, self.path, as_released) for as_released in (False, True)]
         return self.metrics.is_file() and self.owner in keys
 
     def claim(self, settings: RunSettings) -> None:
