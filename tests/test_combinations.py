@@ -7,7 +7,7 @@ from tempfile import mkdtemp
 
 import numpy as np
 import pytest
-from hypothesis import event, given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from support import ROOT, gaussian
 
@@ -23,7 +23,7 @@ from torch import nn
 class Points(LightningDataModule):
     def train_dataloader(self):
         x = torch.randn(256, 4, dtype=torch.complex64, generator=torch.Generator().manual_seed(0))
-        return [(x, (x[:, 0].real > 0).long())] * 2
+        return torch.utils.data.DataLoader([(x, (x[:, 0].real > 0).long())] * 2, None)
 
     test_dataloader = train_dataloader
 
@@ -62,25 +62,34 @@ PARTS = [
 
 
 @pytest.mark.slow
-@settings(max_examples=40)
-@given(st.tuples(*map(st.sampled_from, PARTS)))
-def test_a_combination_runs_within_its_budgets_or_is_refused_first(choices):
+def test_a_combination_runs_within_its_budgets_or_is_refused_first():
+    ran = []
+
+    @settings(max_examples=60, phases=[Phase.generate])
+    @given(st.tuples(*map(st.sampled_from, PARTS)))
+    def draw(choices):
+        ran.append(runs_soundly(choices))
+
+    draw()
+    assert sum(ran) > len(ran) / 3
+
+
+def runs_soundly(choices):
     Path("tiny_parts.py").write_text(TINY)
     folder = Path(mkdtemp(dir="."))
     try:
         run = runs.run(*COMMON.split(), *" ".join(choices).split(), f"hydra.run.dir={folder}")
     except InputError as error:
-        event("refused")
         assert not isinstance(error, Diverged) and len(str(error).splitlines()) <= 2
         assert not list(folder.rglob("*.ckpt"))
-        return
-    event("ran")
+        return False
     numbers = {name: value for name, value in run.metrics.items() if name != "data"}
     assert all(map(math.isfinite, numbers.values()))
     per_batch = "link.budget=per_batch" in choices and "teacher/accuracy" not in numbers
     powers = [value for name, value in numbers.items() if "radiated" in name or "stage_" in name]
     # The inputs are white, so even the paper's objective keeps to P, up to the sample's spread.
     assert powers and max(powers) <= (10 / 256 * 1.001 if per_batch else 10 * 1.2)
+    return True
 
 
 COLUMNS = (

@@ -32,7 +32,9 @@ def convert_teacher(
     inner = {f"module.{name}": plan for name, plan in plans.items()}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*self.log.*not registered")
-        stepper = convert_by_plan(_Stepper(teacher), inner, [(batch,) for batch in batches], solves)
+        stepper = convert_by_plan(
+            _Stepper(teacher), inner, list(map(_as_keywords, batches)), solves
+        )
     for metric in stepper.modules():
         if isinstance(metric, Metric):
             metric.reset()  # It has counted the calibration batches.
@@ -44,12 +46,18 @@ class _Stepper(nn.Module):
         super().__init__()
         self.module = module
 
-    def forward(self, batch: Any) -> Any:
+    def forward(self, batch: Any, attention_mask: Any) -> Any:
         name = (
             "validation_step" if is_overridden("validation_step", self.module) else "training_step"
         )
         step = getattr(self.module, name)
         return step(*(batch, 0, 0)[: len(inspect.signature(step).parameters)])
+
+
+def _as_keywords(batch: Any) -> dict[str, Any]:
+    """The stepper's arguments, with the mask where calibration looks for one."""
+    mask = batch.get("attention_mask") if isinstance(batch, Mapping) else None
+    return {"batch": batch, "attention_mask": mask}
 
 
 @torch.no_grad()

@@ -11,9 +11,7 @@ def overhead_costs(module: nn.Module) -> dict[str, float]:
     links = parts_of(module, Link)
     if not links:
         return {}
-    costs: dict[str, float] = {
-        "cost/pilot_uses": sum(link.medium.pilot_uses for link in links)
-    }
+    costs: dict[str, float] = {"cost/pilot_uses": sum(link.medium.pilot_uses for link in links)}
     # A checkpoint of the first release does not say what its training sent.
     counted = [link.power for link in links if getattr(link, "distributed", False)]
     if all(power.training_uses >= 0 for power in counted):

@@ -1,5 +1,6 @@
 """One object that holds a run's parts, each built once."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -22,6 +23,8 @@ from airfc_lightning.runs.fingerprint import fingerprint, recorded
 from airfc_lightning.runs.folder import RunFolder
 from airfc_lightning.runs.run_data import RunData, Task
 from airfc_lightning.training.checkpoints import Checkpoint, RunCheckpoints, read_checkpoint
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass
@@ -101,4 +104,6 @@ def choose_blueprint(settings: RunSettings, task: Callable[[], Task]) -> Bluepri
         not (settings.link.whiten and blueprint.converts),
         "link.whiten is for links trained from scratch, and this one is solved. Remove it.",
     )
+    if settings.coded.gap_db and settings.mode != "coded":
+        logger.warning("coded.gap_db is not used by mode=%s.", settings.mode)
     return blueprint

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch import LightningDataModule
+from lightning.pytorch.utilities import CombinedLoader
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
@@ -144,7 +145,9 @@ class OwnRunData(RunData):
 
     def _training_loader(self) -> Any:
         seed_globals("calibration")
-        return self.module.train_dataloader()
+        # Several loaders give their batches together, as they do in a Trainer.
+        loaders = CombinedLoader(self.module.train_dataloader(), "max_size_cycle")
+        return (batch for batch, *_ in loaders)
 
 
 def _tensors(batches: Any) -> list[Tensor]:
