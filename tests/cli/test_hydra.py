@@ -10,6 +10,8 @@ import torch
 import yaml
 from support import QUICK, checkpoint, rows_of, wandb_runs
 
+pytestmark = pytest.mark.slow
+
 SWEEP = ("-m", "hydra.sweep.dir=sweep")
 STACKED = (*SWEEP, "hydra/launcher=stacked", "hydra.launcher.n_jobs=1")
 RESUME = ("resume=run/checkpoints/last.ckpt", "trainer.max_epochs=2", "hydra.run.dir=resumed")
@@ -25,8 +27,6 @@ from torch import nn
 class Weights(enum.Enum):
     FIRST = 1
     DEFAULT = 1
-
-pytestmark = pytest.mark.slow
 
 
 def network(weights: Weights | None = None):
