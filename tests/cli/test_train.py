@@ -115,7 +115,7 @@ def test_the_geometric_scenarios_learn(train, scenario):
         ("link.noise_db=inf", "link.noise_db"),
         ("channel.K_db=nan", "channel.K_db"),
         ("channel.K_db=high", "channel.K_db=high"),
-        ("mode=distribted", "centralized, digital, distributed, emulation"),
+        ("mode=distribted", "centralized, coded, digital, distributed, emulation"),
         ("ris.l=5", "Did you mean ris.L?"),
         ("ris.bits=2", "ris=quantized"),
         ("+ris.colour=2", "ris.colour"),
