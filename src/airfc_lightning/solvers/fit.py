@@ -152,18 +152,10 @@ def fit(
         starts = [
             medium.surface.limit(setting.to("cpu", torch.float64, copy=True)) for setting in starts
         ]
-        problem = Problem(
-            weight=weighting.target(weight),
-            channel=medium.estimate.map(_widen),
-            surface=copy.deepcopy(medium.surface).cpu().double(),
-            starts=starts,
+        problem = replace(
+            _pose(weight, medium, power, noise_power, weighting, transceiver, levels, starts),
             tunable=medium.tunable,
-            power=power,
-            noise_power=noise_power,
             warm_start=None if start is None else starts[0],
-            transceiver=transceiver,
-            weighting=weighting,
-            levels=_levels(medium, power, noise_power, levels),
         )
         # A subclass's own __call__ may take nothing but the problem.
         is_plain = counts_modes or type(solver).__call__ is not Solver.__call__
@@ -200,18 +192,7 @@ def fit_transceivers(
     """As ``fit``, with the surface as it is: precoders, combiners, weight and noise errors."""
     weight = _widen(weight)
     setting = medium.surface.limit(medium.setting.to("cpu", torch.float64, copy=True))
-    problem = Problem(
-        weight=weighting.target(weight),
-        channel=medium.estimate.map(_widen),
-        surface=copy.deepcopy(medium.surface).cpu().double(),
-        starts=[setting],
-        tunable=False,
-        power=power,
-        noise_power=noise_power,
-        transceiver=transceiver,
-        weighting=weighting,
-        levels=_levels(medium, power, noise_power, levels),
-    )
+    problem = _pose(weight, medium, power, noise_power, weighting, transceiver, levels, [setting])
     transceiver.check(weight.shape[-1], weight.shape[-2], medium.n_tx, medium.n_rx)
     solver.check_problem(problem)
     with _thread_pools().limit(limits=1, user_api="blas"):
@@ -232,6 +213,31 @@ def limit_as_set(
     if weighting.inputs or weighting.outputs or medium.surface.amplifies:
         return None
     return shannon_limit(weight, medium.true_matrix(), power, noise_power)
+
+
+def _pose(
+    weight: Tensor,
+    medium: SimulatedMedium,
+    power: float,
+    noise_power: float,
+    weighting: Weighting,
+    transceiver: Transceiver,
+    levels: Levels | None,
+    starts: list[Tensor],
+) -> Problem:
+    """The problem on the medium's estimate, with the surface held where it starts."""
+    return Problem(
+        weight=weighting.target(weight),
+        channel=medium.estimate.map(_widen),
+        surface=copy.deepcopy(medium.surface).cpu().double(),
+        starts=starts,
+        tunable=False,
+        power=power,
+        noise_power=noise_power,
+        transceiver=transceiver,
+        weighting=weighting,
+        levels=_levels(medium, power, noise_power, levels),
+    )
 
 
 def _levels(
