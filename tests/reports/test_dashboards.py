@@ -221,6 +221,7 @@ def test_the_users_mode_holds_while_logged_in(mode, source, monkeypatch, warning
     boards.log_results({"power": 1.0}, 1, confusion=np.eye(2, dtype=int))
     boards.close(True)
     assert wandb.run is users
+    users.finish()  # An open run would go on capturing the console of later tests.
     assert boards.whereabouts["W&B"].startswith(mode) and not warnings_logged
     assert len(wandb_runs("job")) == (mode == "offline")
 
