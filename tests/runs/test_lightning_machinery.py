@@ -66,10 +66,6 @@ def test_eval_opens_the_best_checkpoint(train, extra):
         runs.run("checkpoint=run/checkpoints/best.ckpt", "hydra.run.dir=run")
 
 
-@pytest.mark.skipif(
-    "state_dict" not in vars(torch.optim.swa_utils.SWALR),
-    reason="this PyTorch pickles a method of SWALR, which no weights-only load accepts",
-)
 def test_weight_averaging_keeps_its_rate_and_what_is_tested_is_what_is_saved(train, evaluate):
     swa = [f"_target_={CALLBACKS}.StochasticWeightAveraging", "swa_lrs=0.01", "swa_epoch_start=2"]
     swa = [f"callbacks.swa.{key}" for key in (*swa, "annealing_epochs=1")]

@@ -1,5 +1,6 @@
 """Checkpoints: Lightning's format, with tensors and plain types only, written atomically."""
 
+import inspect
 import io
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -100,7 +101,17 @@ class RunCheckpoints(PlainCheckpointIO):
             return
         # The config holds the constructors' arguments; Lightning's copy may hold any object.
         plain = {k: v for k, v in checkpoint.items() if "hyper_parameters" not in k}
+        plain |= {
+            k: _without_functions(plain[k]) for k in ("lr_schedulers", "callbacks") if k in plain
+        }
         self.write(plain | self.curves.entries(self.module), Path(path))
+
+
+def _without_functions(state: Any) -> Any:
+    """Older PyTorch puts a method into SWALR's state; the constructor sets it anyway."""
+    if type(state) is dict:
+        return {k: _without_functions(v) for k, v in state.items() if not inspect.isroutine(v)}
+    return [_without_functions(item) for item in state] if type(state) is list else state
 
 
 class SaveEachEpoch(CheckpointCallback):
