@@ -1,5 +1,7 @@
 import re
 import shlex
+from contextlib import suppress
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -63,6 +65,26 @@ def test_a_usual_layout_is_read_right_or_refused(count, elements, n_tx, n_rx, la
         assert len(layout) == 3 and "h1_axes" in str(error)
     else:
         assert holds(channel, *truth)
+
+
+@pytest.mark.parametrize("layout", ["1sab", "s1ab", "ab1s", "1abs", "abs1"])
+def test_four_axes_are_never_misread_in_silence(layout, warnings_logged):
+    for count, elements, n_tx, n_rx in product((1, 2, 3), repeat=4):
+        truth = gaussian(count, elements, n_tx), gaussian(count, n_rx, elements, seed=1)
+        warnings_logged.clear()
+        with suppress(InputError):
+            channel = ArrayChannel(
+                *(stored_as(*x, layout)[0] for x in zip(truth, SIDES, strict=True))
+            )
+            assert holds(channel, *truth) or "channel.h1_axes=" in warnings_logged[0]
+
+
+def test_one_antenna_users_are_not_taken_for_a_surface_of_one_element():
+    h1, h2 = gaussian(1, 4, 4), gaussian(3, 1, 4)
+    with pytest.raises(InputError, match="S=3, N_tx=4, N_rx=1, M=4"):
+        ArrayChannel(h1, h2)
+    assert holds(ArrayChannel(h1, h2, realisation_axis="first"), h1[[0, 0, 0]], h2)
+    assert holds(ArrayChannel(h1[..., None], h2[..., None]), h1[[0, 0, 0]], h2)
 
 
 @given(SIZE, SIZE, SIZE, SIZE, st.permutations("sab1"), st.permutations("sab11"))

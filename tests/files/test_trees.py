@@ -238,6 +238,7 @@ def test_near_relatives_are_refused_as_what_they_are():
 UNDER_A_CAP = """
 import resource, sys
 from pathlib import Path
+from airfc_lightning import FileChannel
 from airfc_lightning.errors import InputError
 from airfc_lightning.files.weights import read_weight
 import h5py, scipy.io
@@ -245,15 +246,25 @@ used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesi
 resource.setrlimit(resource.RLIMIT_AS, (used + 2**29,) * 2)
 for path in sorted(Path().glob("big*")):
     try:
-        print(path, read_weight(path).shape)
+        print(path, {"weight": read_weight, "channel": FileChannel}[sys.argv[1]](path))
     except InputError as error:
         print(str(error).replace(str(path), path.name)[:2000])
 """
 
 
+on_linux = pytest.mark.skipif(sys.platform != "linux", reason="needs /proc and RLIMIT_AS")
+
+
+def all_refused_under_a_cap(kind):
+    run = subprocess.run([sys.executable, "-c", UNDER_A_CAP, kind], capture_output=True, text=True)
+    lines = run.stdout.splitlines()
+    assert len(lines) == len(list(Path().glob("big*"))), run.stderr
+    assert [line for line in lines if "limit" not in line and "1 to 4096" not in line] == []
+
+
 @pytest.mark.slow
-@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc and RLIMIT_AS")
-def test_the_limits_hold_under_a_cap_on_memory():
+@on_linux
+def test_the_limits_of_weights_hold_under_a_cap_on_memory():
     huge = 10**6
     sparse = scipy.sparse.csc_matrix(([1.0], ([0], [0])), shape=(huge, 10**4))
     scipy.io.savemat("big_sparse.mat", {"s": {"c": cell([sparse])}}, do_compression=True)
@@ -278,7 +289,27 @@ def test_the_limits_hold_under_a_cap_on_memory():
     torch.save(doubled, "big_doubled.pt")
     with zipfile.ZipFile("big_pickle.pt", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("a/data.pkl", b"\x80\2" + b"]" * 20 * huge)
-    result = subprocess.run([sys.executable, "-c", UNDER_A_CAP], capture_output=True, text=True)
-    lines = result.stdout.splitlines()
-    assert len(lines) == 11, result.stderr
-    assert [line for line in lines if "limit" not in line] == []
+    all_refused_under_a_cap("weight")
+
+
+@pytest.mark.slow
+@on_linux
+def test_the_limits_of_channels_hold_under_a_cap_on_memory():
+    shapes = {
+        "elements": {"H1": (10**6, 4), "H2": (5, 10**6)},
+        "antennas": {"H1": (8, 10**7), "H2": (5, 8)},
+        "coefficients": {"H1": (10**5, 400), "H2": (300, 10**5)},
+        "realisations": {"H1": (10**8, 8, 4), "H2": (10**8, 5, 8)},
+        "shared": {"H1": (1, 8, 4), "H2": (10**8, 5, 8)},
+        "together": {"H1": (5 * 10**6, 8, 4), "H2": (5 * 10**6, 5, 8)},
+        "direct": {"Hd": (10**5, 10**5)},
+        "sionna": {"H1": (10**8, 1, 8, 1, 4, 1, 1), "H2": (10**8, 1, 5, 1, 8, 1, 1)},
+        "list": {"H1": (4000, 400)} | {f"H2/{user}": (300, 4000) for user in range(1000)},
+    }
+    for name, arrays in shapes.items():
+        with h5py.File(f"big_{name}.h5", "w") as file:
+            for key, shape in arrays.items():
+                file.create_dataset(key, shape, "f4", chunks=True, fillvalue=1)
+        views = {key: torch.ones(1).expand(shape) for key, shape in arrays.items()}
+        torch.save({key.replace("/", "."): view for key, view in views.items()}, f"big_{name}.pt")
+    all_refused_under_a_cap("channel")

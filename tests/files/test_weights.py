@@ -8,7 +8,9 @@ import pytest
 import scipy.io
 import torch
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from safetensors.torch import save_file
 
+from airfc_lightning import ComplexLinear
 from airfc_lightning.errors import InputError
 from airfc_lightning.files.weights import find_weight, read_matrix, read_weight
 from airfc_lightning.training.checkpoints import STAMP
@@ -62,6 +64,15 @@ def test_two_taps_are_pairs_only_if_the_user_says_so():
             read_weight(Path("w.pt"), key)
     expected = torch.view_as_complex(layer.weight.detach().double())
     assert torch.equal(find_weight(Path("w.pt"), pairs=True).matrix, expected)
+
+
+@pytest.mark.parametrize("save", [torch.save, save_file])
+def test_the_state_dict_of_a_complex_layer_needs_no_key(save):
+    layer = ComplexLinear(3, 4)
+    save(layer.state_dict(), "layer")
+    expected = torch.view_as_complex(layer.weight.detach().double())
+    for key in (None, "weight"):
+        assert torch.equal(read_weight(Path("layer"), key), expected)
 
 
 def test_our_checkpoints_hold_pairs_except_in_a_users_own_layers():

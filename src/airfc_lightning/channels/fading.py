@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from airfc_lightning.channels.realisation import Realisation
-from airfc_lightning.channels.source import Channel, Route
+from airfc_lightning.channels.source import Channel, Route, check_coefficients
 from airfc_lightning.errors import require
-from airfc_lightning.units import MAX_GAIN_DB, MAX_HOP_ENTRIES, from_db
+from airfc_lightning.units import MAX_GAIN_DB, from_db
 
 Node = Literal["tx", "rx"] | int
 """An end of the link, or a surface's number."""
@@ -105,11 +105,7 @@ class FadingChannel(Channel):
                 sum(map(self.size_of, sources)) * sum(map(self.size_of, targets))
                 for (sources, targets), _ in legs
             )
-            require(
-                entries <= MAX_HOP_ENTRIES,
-                f"This channel has {entries:,} coefficients; the limit is {MAX_HOP_ENTRIES:,}. "
-                "Use fewer elements or antennas.",
-            )
+            check_coefficients(entries)
             self._parts[route] = [self._part(leg, gain_db) for leg, gain_db in legs]
         return self._parts[route]
 

@@ -34,15 +34,27 @@ def fitting(matrices: Matrices, named: Reading, order: str | None) -> list[Readi
         found = _plain(matrices, named, order, padded=False)
         usual = [reading for reading in found if _is_usual(matrices, reading)]
         return usual or unusual(matrices, named, order)
-    if order != "last" and (found := _of_tools(matrices, named, order)):
-        return found
     alike, unlike = _among_ones(matrices, named, order)
+    if order != "last" and (found := _of_tools(matrices, named, order)):
+        if any(_is_surely_of_tools(matrices, reading) for reading in found):
+            return found
+        known = {outline(matrices, reading) for reading in found}
+        return found + [reading for reading in alike if outline(matrices, reading) not in known]
     return alike or unlike
 
 
 def unusual(matrices: Matrices, named: Reading, order: str | None) -> list[Reading]:
-    """Also the readings in which one H2 serves several H1, or MATLAB dropped a last axis."""
-    return _plain(matrices, named, order, padded=True) if _most_axes(matrices, named) <= 3 else []
+    """Also those in which one H2 serves several H1, or axes of length one were dropped or added."""
+    axes = _most_axes(matrices, named)
+    if axes <= 3:
+        return _plain(matrices, named, order, padded=True)
+    return _among_ones(matrices, named, order)[0] if axes == 4 else []
+
+
+def outline(matrices: Matrices, reading: Reading) -> tuple[str, ...]:
+    """What decides the result. A lone axis of subcarriers steps as realisations would."""
+    letters = [_telling(matrices[matrix], axes) for matrix, axes in reading.items()]
+    return tuple(own if "s" in "".join(letters) else own.replace("f", "s") for own in letters)
 
 
 def conceivable(matrices: Matrices, named: Reading) -> Reading | None:
@@ -102,6 +114,16 @@ def _of_tools(matrices: Matrices, named: Reading, order: str | None) -> list[Rea
             if len({matrices[m].length(a, "f") for m, a in reading.items() if "f" in a}) <= 1
         ]
     return _distinct(matrices, found)
+
+
+def _is_surely_of_tools(matrices: Matrices, reading: Reading) -> bool:
+    """Sionna's axes of length one give it away. Any four axes could be DeepMIMO's."""
+    if max(map(len, reading.values())) > 4:
+        return True
+    users = [matrices[matrix].length(axes, "s") for matrix, axes in reading.items()]
+    subcarriers = max(matrices[matrix].length(axes, "f") for matrix, axes in reading.items())
+    # Users differ in their last hop, so an H2 does not serve several H1.
+    return users[0] <= min(users[1:], default=users[0]) and (max(users) > 1 or subcarriers == 1)
 
 
 def _among_ones(

@@ -12,7 +12,7 @@ from airfc_lightning.channels.axes import (
     check_named,
     lengths_of,
 )
-from airfc_lightning.channels.layouts import conceivable, fitting, unusual
+from airfc_lightning.channels.layouts import conceivable, fitting, outline, unusual
 from airfc_lightning.errors import InputError, require
 
 logger = logging.getLogger(__name__)
@@ -78,11 +78,11 @@ def _only_reading(matrices: Matrices, named: Reading, order: str | None) -> Read
         )
     (reading,) = readings
     others = unusual(matrices, named, order) if len(matrices) > 1 else []
-    for other in [x for x in others if _sizes(matrices, x) != _sizes(matrices, reading)][:1]:
+    for other in [x for x in others if outline(matrices, x) != outline(matrices, reading)][:1]:
         logger.warning(
             "%s: read as %s (%s). If you mean %s, set %s.",
-            *(_shapes(matrices), as_keys(reading), _sizes(matrices, reading)),
-            *(_sizes(matrices, other), as_keys(other)),
+            *(_shapes(matrices), _keys(reading), _sizes(matrices, reading)),
+            *(_sizes(matrices, other), _keys(other)),
         )
     return reading
 

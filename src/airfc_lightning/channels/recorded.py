@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from airfc_lightning.channels.axes import SIDES, Matrices, Reading, Stored, arrange
 from airfc_lightning.channels.reading import settle
 from airfc_lightning.channels.realisation import Realisation
-from airfc_lightning.channels.source import Channel, Route
+from airfc_lightning.channels.source import Channel, Route, check_coefficients
 from airfc_lightning.channels.variables import Variables
 from airfc_lightning.errors import InputError, require
 from airfc_lightning.units import MAX_GAIN_DB, from_db
@@ -76,6 +76,9 @@ class ArrayChannel(Channel):
         # Channel checks the limits, and nothing is loaded yet. Hd alone has no elements to count.
         elements, count = lengths["m"] if "H1" in matrices else surfaces, lengths["s"]
         super().__init__(lengths["t"], lengths["r"], elements, surfaces, seed)
+        check_coefficients(
+            sum(lengths[a] * lengths[b] for a, b in map(SIDES.__getitem__, matrices))
+        )
         require(
             0 <= index < count,
             f"channel.index={index}, but the realisations are numbered 0 to {count - 1}.",

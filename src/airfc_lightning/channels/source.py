@@ -7,7 +7,7 @@ from torch import Tensor
 
 from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.errors import InputError, require
-from airfc_lightning.units import MAX_ANTENNAS, MAX_ELEMENTS, to_db
+from airfc_lightning.units import MAX_ANTENNAS, MAX_ELEMENTS, MAX_HOP_ENTRIES, to_db
 
 Route = tuple[tuple[int, ...], ...]
 """The surfaces met at each reflection: ``((0, 1),)`` side by side, ``((0,), (1,))`` in turn."""
@@ -16,6 +16,15 @@ Route = tuple[tuple[int, ...], ...]
 def loss_db(radiated: float, arrived: float) -> float:
     """The power radiated over the power that reaches all receive antennas, before noise."""
     return to_db(radiated) - to_db(arrived)
+
+
+def check_coefficients(count: int) -> None:
+    """Refuse a realisation that is past the limit, before it is made."""
+    require(
+        count <= MAX_HOP_ENTRIES,
+        f"A realisation of this channel has {count:,} coefficients; the limit is "
+        f"{MAX_HOP_ENTRIES:,}. Use fewer elements, surfaces or antennas.",
+    )
 
 
 class Channel(ABC):

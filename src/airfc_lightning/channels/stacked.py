@@ -9,10 +9,9 @@ from torch import Tensor
 from airfc_lightning.channels.fading import FadingChannel, Node
 from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.channels.rician import FIELD_OF_VIEW
-from airfc_lightning.channels.source import Route
+from airfc_lightning.channels.source import Route, check_coefficients
 from airfc_lightning.errors import InputError, require
 from airfc_lightning.seeding import stream
-from airfc_lightning.units import MAX_HOP_ENTRIES
 
 ANTENNA_PITCH = 0.5
 DEFAULT_ATOMS = 100
@@ -72,12 +71,7 @@ class StackedChannel(FadingChannel):
             )
         side = _side_of_layers(elements, surfaces)
         self.layer_shape = (side, side)
-        entries = side**2 * (n_tx + (surfaces - 1) * side**2 + n_rx)
-        require(
-            entries <= MAX_HOP_ENTRIES,
-            f"This stack has {entries:,} coefficients; the limit is {MAX_HOP_ENTRIES:,}. "
-            "Use fewer atoms, layers or antennas.",
-        )
+        check_coefficients(side**2 * (n_tx + (surfaces - 1) * side**2 + n_rx))
         hops = self._distinct_hops(self.thickness)
         self._refuse_gain(hops)
         hops = {grids: hop.to(torch.complex64) for grids, hop in hops.items()}

@@ -62,6 +62,7 @@ class Variables:
             is_needed = matrix != "Hd" and (has_hops or "Hd" not in self.found)
             if matrix not in self.found and (is_asked or is_needed):
                 raise InputError(self.missing(matrix))
+        self._check_size()
         if not has_hops:
             require(math.prod(self.found["Hd"].shape) > 1, self.missing("H1"))
         elif keys["Hd"] == "Hd" and (direct := self.found.get("Hd")) and direct.layout:
@@ -70,6 +71,17 @@ class Variables:
                 "channel.hd_key=%s.0 takes the first for all, and channel.hd_key=null none.",
                 *(paths["Hd"], direct.name, direct.name),
             )
+
+    def _check_size(self) -> None:
+        """Count a file's matrices together, so that none is unpacked in vain."""
+        for tree in self._files.values():
+            used = (entry for name, entry in tree.items() if self._is_used(tree, name))
+            require_small(tree.path, sum(entry.unpacked_bytes for entry in used))
+
+    def _is_used(self, tree: Tree, name: str) -> bool:
+        """Whether the array is one of the matrices, or a member of a list that is."""
+        names = name, name.rpartition(".")[0]
+        return any(self._trees[m] is tree and own.name in names for m, own in self.found.items())
 
     def __str__(self) -> str:
         return ", ".join(map(str, self._files))
@@ -105,11 +117,10 @@ class Variables:
         if key is None or self.is_solution:
             return
         for file, tree in self._files.items():
-            used = {s.name for matrix, s in self.found.items() if self._trees[matrix] is tree}
             unused = [
                 stored
                 for name, stored in self._arrays[file].items()
-                if not {name, name.rpartition(".")[0]} & used and 0 not in stored.shape
+                if not self._is_used(tree, name) and 0 not in stored.shape
                 if name.lower() != key.lower()  # An Hd of 0.
                 if key.lower() in name.lower().split(".") or _could_link(stored, n_rx, n_tx, count)
             ]

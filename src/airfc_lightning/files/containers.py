@@ -32,7 +32,16 @@ def open_tree(path: Path) -> Tree:
     if VERSION_KEY in tree and set(tree[VERSION_KEY].shape) <= {1}:
         require_readable(path, tree[VERSION_KEY].load().item(), SOLUTION_VERSION)
         tree.remove(VERSION_KEY)
+    tree.pairs |= {key for key in tree if _is_of_complex_layer(tree, key)}
     return tree
+
+
+def _is_of_complex_layer(tree: Tree, key: str) -> bool:
+    """The bias of a ``ComplexLinear`` is pairs too, and that of a two-tap convolution is not."""
+    if not key.endswith("weight") or not tree[key].could_be_complex_matrix:
+        return False
+    bias = tree.get(key.removesuffix("weight") + "bias")
+    return bias is not None and bias.shape == (tree[key].shape[0], 2)
 
 
 def _reader(path: Path) -> Reader:

@@ -236,10 +236,5 @@ def _mark_pairs(tree: Tree, root: Any) -> None:
     if not isinstance(root, dict) or root.get("format") != CHECKPOINT_FORMAT:
         return
     config = root.get("config", {})
-    has_own_model = any((config.get(part) or {}).get("_target_") for part in ("network", "module"))
-    for key, entry in tree.items():
-        if len(entry.shape) == 3 and entry.shape[-1] == 2 and not entry.is_complex:
-            # A complex layer's bias is pairs too, and a two-tap convolution's is not.
-            bias = tree.get(key.removesuffix("weight") + "bias")
-            if not has_own_model or (bias is not None and bias.shape == (entry.shape[0], 2)):
-                tree.pairs.add(key)
+    if not any((config.get(part) or {}).get("_target_") for part in ("network", "module")):
+        tree.pairs |= {key for key, entry in tree.items() if entry.could_be_complex_matrix}

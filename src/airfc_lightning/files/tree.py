@@ -24,6 +24,12 @@ class Entry:
     shape: tuple[int, ...]
     is_complex: bool
     load: Callable[[], np.ndarray]
+    unpacked_bytes: int
+
+    @property
+    def could_be_complex_matrix(self) -> bool:
+        """Whether it is real and ``[rows, columns, 2]``, as our layers store a weight."""
+        return self.shape[2:] == (2,) and not self.is_complex
 
 
 class Tree(Mapping[str, Entry]):
@@ -82,14 +88,16 @@ class Tree(Mapping[str, Entry]):
         if min(sizes, default=0) < 0:
             raise ValueError(f"{key} has a negative size")
 
+        unpacked_bytes = math.prod(sizes) * dtype.itemsize
+
         def load() -> np.ndarray:
             if key not in self._loaded:
-                self.reserve(math.prod(sizes) * dtype.itemsize)
+                self.reserve(unpacked_bytes)
                 self._loaded.add(key)
             with refusing_damage(self.path):
                 return read()
 
-        self._entries[key] = Entry(sizes, dtype.kind == "c", load)
+        self._entries[key] = Entry(sizes, dtype.kind == "c", load, unpacked_bytes)
 
     def add_array(self, key: str, array: np.ndarray) -> None:
         """List an array that is in memory already."""

@@ -103,7 +103,7 @@ def read_matrix(path: Path, setting: str) -> Tensor:
 def _candidates(tree: Tree, pairs: bool) -> list[str]:
     """The entries that could be meant. Biases and scalars count only where nothing else does."""
     shapes = {key: entry.shape for key, entry in tree.items() if entry.shape and all(entry.shape)}
-    paired = [key for key in shapes if len(shapes[key]) == 3 and _may_be_pairs(tree, key)]
+    paired = [key for key in shapes if tree[key].could_be_complex_matrix]
     flat = [key for key, shape in shapes.items() if len(shape) == 2]
     proper = [key for key in flat if min(shapes[key]) > 1]
     if pairs or tree.pairs:
@@ -159,21 +159,17 @@ def _checked_key(tree: Tree, key: str) -> str:
     )
 
 
-def _may_be_pairs(tree: Tree, key: str) -> bool:
-    return tree[key].shape[-1:] == (2,) and not tree[key].is_complex
-
-
 def _shape_of_weight(tree: Tree, key: str, pairs: bool) -> tuple[int, ...]:
     shape = tree[key].shape
     found = f"{key} in {tree.path} has shape {list(shape)}"
     if pairs:
         require(
-            _may_be_pairs(tree, key),
+            shape[-1:] == (2,) and not tree[key].is_complex,
             f"{found}, and weight_pairs=true needs real numbers with a last axis of 2. Remove it.",
         )
         shape = shape[:-1]
     require(
-        pairs or len(shape) != 3 or not _may_be_pairs(tree, key),
+        pairs or not tree[key].could_be_complex_matrix,
         f"{found}. If its last axis is real and imaginary parts, add weight_pairs=true. "
         "If it is a convolution's two taps, save it reshaped to [outputs, inputs].",
     )
