@@ -35,6 +35,7 @@ from airfc_lightning.runs.datasets import load_images
 CHECKOUT = Path(__file__).resolve().parents[2]
 POWERS, RICIAN_FACTORS = "-20,-10,0,10", "-10,10"
 JOBS_A_SEED = 8
+MODES = "centralized", "distributed"
 # Each complex product is 8 flops a term. The three weights need a forward and two backward
 # products; the two hops are constants and need one of each.
 FLOPS_PER_STEP = 8 * 32 * (3 * 3 * N * N + 2 * 2 * N * M)
@@ -125,15 +126,16 @@ def main() -> None:
         warm_up = runs.run(*common, "trainer.limit_train_batches=2", f"hydra.run.dir={folder}")
     data = ImageData(load_images(warm_up.settings.data), warm_up.settings.data.batch_size)
     steps = epochs * len(data.train_dataloader())
-    contenders = {
-        "stock baseline": partial(stock, data, epochs),
-        "one run": partial(fit_seconds, *common),
-    }
-    if options.release:
-        contenders["one run"] = partial(single_in, CHECKOUT, common)
-        contenders["one run, release"] = partial(single_in, options.release, common)
+    contenders = {"stock baseline": partial(stock, data, epochs)}
+    for mode in MODES:
+        own = [*common, f"mode={mode}"]
+        contenders[f"one run, {mode}"] = partial(fit_seconds, *own)
+        jobs = JOBS_A_SEED * options.seeds
+        contenders[f"{jobs} stacked, {mode}"] = partial(stacked, own, options.seeds)
     contenders["plain loop"] = partial(plain_loop, warm_up.network, data, epochs)
-    contenders[f"{JOBS_A_SEED * options.seeds} stacked"] = partial(stacked, common, options.seeds)
+    if options.release:
+        contenders["new process"] = partial(single_in, CHECKOUT, common)
+        contenders["new process, release"] = partial(single_in, options.release, common)
     turns = [
         {name: contender() / steps for name, contender in contenders.items()}
         | {"arithmetic alone": FLOPS_PER_STEP / flops_per_second()}
@@ -147,7 +149,7 @@ def main() -> None:
         print(f"| {name} | {step_ms:.2f} | {statistics.median(speeds):.1f} | {span} |")
     print(f"Matrix throughput: {flops_per_second() / 1e9:.0f} GFLOP/s")
     if options.release:
-        shares = [turn["one run, release"] / turn["one run"] for turn in turns]
+        shares = [turn["new process, release"] / turn["new process"] for turn in turns]
         span = f"{min(shares):.2f} to {max(shares):.2f}"
         print(f"One run has {statistics.median(shares):.2f} times the release's speed ({span}).")
 

@@ -70,3 +70,4 @@ def test_patch_convolution_equals_pytorchs(channels, kernel, stride, padding, wi
         torch.randn(3, channels, 7, width),
     )
     close(layer(images), torch.conv2d(images, layer.weight, None, stride, padding))
+    assert torch.equal(layer(layer.cut(images).contiguous()), layer(images))

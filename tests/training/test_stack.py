@@ -7,6 +7,7 @@ import pytest
 import torch
 from support import QUICK, checkpoint, close, weights
 
+from airfc_lightning import Realisation
 from airfc_lightning.config.composing import compose, plain
 from airfc_lightning.config.schema import RunSettings, parse
 from airfc_lightning.runs.folder import RunFolder
@@ -43,6 +44,7 @@ def jobs_for(name, common, varied=VARIED):
         "ris=relaxed link.budget=per_sample channel.coherence=5",
         "ris=fixed impairments.estimation.error_db=-10 impairments.ageing.doppler_hz=9",
         "mode=distributed ris=unit",
+        "mode=distributed channel.coherence=5 channel.direct_db=0",
         "mode=distributed link.whiten=true impairments.mismatch.std_deg=9",
         "ris=active link.budget=per_sample impairments.phase_error.std_deg=9",
         "mode=distributed ris=active ris.power_db=15",
@@ -64,11 +66,20 @@ def test_a_stacked_job_equals_the_job_alone(common):
             assert row == pytest.approx(expected)
 
 
+def test_a_stack_keeps_h_only_while_it_trains(monkeypatch):
+    jobs, carried = jobs_for("runs", "mode=distributed"), []
+    media = [job.parts.network.link.medium for job in jobs]
+    monkeypatch.setattr(Realisation, "carry", lambda *_: carried.append(1))
+    fit_stack(jobs)
+    assert not carried
+    media[1](torch.ones(1, 49, dtype=torch.complex64))
+    assert carried
+
+
 def test_a_stack_that_was_stopped_goes_on_exactly(monkeypatch):
-    common, write = (
-        "mode=distributed link.whiten=true trainer.max_epochs=2",
-        StackCheckpoints.save_checkpoint,
-    )
+    # The second epoch starts in the middle of a realisation that the checkpoint brings.
+    common = "mode=distributed link.whiten=true channel.coherence=5 trainer.max_epochs=2"
+    write = StackCheckpoints.save_checkpoint
     fit_stack(jobs_for("whole", common))
 
     def write_and_stop(self, *arguments, **options):

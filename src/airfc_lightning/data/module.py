@@ -108,12 +108,18 @@ class _ShuffledBatches(Batches):
         # the iterator before it has restored the epoch.
         epoch, seed = self.data.trainer.current_epoch if self.data.trainer else 0, self.data.seed
         if isinstance(seed, int):
-            order = self._order(seed, epoch)
-        else:
-            orders = {job_seed: self._order(job_seed, epoch) for job_seed in set(seed)}
-            order = torch.stack([orders[job_seed] for job_seed in seed])
+            yield from self._own_share(self._order(seed, epoch))
+            return
+        # Jobs with one seed see the same batches, so those are fetched once.
+        seeds = sorted(set(seed))
+        of_job = torch.tensor([seeds.index(job_seed) for job_seed in seed])
+        orders = torch.stack([self._order(job_seed, epoch) for job_seed in seeds])
+        for images, labels in self._own_share(orders):
+            yield images.index_select(0, of_job), labels[of_job]
+
+    def _own_share(self, order: Tensor) -> Iterator[Batch]:
         own = torch.split(order, self.batch_size, dim=-1)[self.rank :: self.ranks]
-        yield from self._gather(own[: len(self)])
+        return self._gather(own[: len(self)])
 
     def _order(self, seed: int, epoch: int) -> Tensor:
         generator = stream(seed, "shuffling", epoch)

@@ -13,15 +13,19 @@ class PatchConv2d(nn.Conv2d):
     def __init__(self, inputs: int, outputs: int, kernel: int, stride: int, padding: int) -> None:
         super().__init__(inputs, outputs, kernel, stride, padding, bias=False)
 
-    def forward(self, images: Tensor) -> Tensor:
+    def cut(self, images: Tensor) -> Tensor:
+        """The patches, as a view ``[batch, channel, kernel row, kernel column, row, column]``."""
         kernel, stride, padding = self.kernel_size[0], self.stride[0], int(self.padding[0])
         # On the far sides, pad or crop to just where the last patch ends.
         below, right = (
             padding - (size + 2 * padding - kernel) % stride for size in images.shape[2:]
         )
         padded = functional.pad(images, [padding, right, padding, below])
-        # [batch, channel, row, column, kernel row, kernel column]
-        patches = padded.unfold(2, kernel, stride).unfold(3, kernel, stride)
-        batch, _, rows, columns, _, _ = patches.shape
-        taps = patches.permute(1, 4, 5, 0, 2, 3).reshape(-1, batch * rows * columns)
-        return (self.weight.flatten(1) @ taps).view(-1, batch, rows, columns).transpose(0, 1)
+        return padded.unfold(2, kernel, stride).unfold(3, kernel, stride).permute(0, 1, 4, 5, 2, 3)
+
+    def forward(self, images: Tensor) -> Tensor:
+        """Convolve ``[batch, channel, height, width]``, or what :meth:`cut` made of that."""
+        patches = self.cut(images) if images.ndim == 4 else images
+        batch, _, _, _, rows, columns = patches.shape
+        weights = self.weight.flatten(1).expand(batch, -1, -1)
+        return (weights @ patches.flatten(1, 3).flatten(2)).unflatten(2, (rows, columns))

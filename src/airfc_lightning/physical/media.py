@@ -20,6 +20,8 @@ from airfc_lightning.physical.pilots import Sounding, sounding_for
 from airfc_lightning.physical.surfaces import Surface, UnitSurface
 from airfc_lightning.seeding import stream
 
+_KEPT = "_kept_matrix"
+
 
 class SimulatedMedium(Medium):
     """Signals cross the true channel, while :meth:`matrix` and :meth:`predict` use the estimate.
@@ -172,13 +174,36 @@ class SimulatedMedium(Medium):
         return math.tau * torch.rand(self.channel.elements_on(self.route), generator=generator)
 
     def forward(self, signal: Tensor) -> Tensor:
-        return self.truth.carry(signal, self.true_stage())
+        return self._carry(signal, reverse=False)
 
     def reverse(self, signal: Tensor) -> Tensor:
         if self.hardware is None:
-            return self.truth.carry(signal, self.stage(), reverse=True)
+            return self._carry(signal, reverse=True)
         _, at_rx, at_tx = self.hardware.read()
-        return self.truth.carry(signal * at_rx, self.true_stage(), reverse=True) * at_tx
+        return self._carry(signal * at_rx, reverse=True) * at_tx
+
+    def _carry(self, signal: Tensor, reverse: bool) -> Tensor:
+        if (kept := self._buffers.get(_KEPT)) is None:
+            return self.truth.carry(signal, self.true_stage(), reverse)
+        matrix = torch.view_as_complex(kept)
+        return signal @ (matrix if reverse else matrix.mT)
+
+    @torch.no_grad()
+    def keep_matrix(self) -> None:
+        """Send through one stored H, which only :meth:`advance` renews.
+
+        It is for a loop that leaves the surface and all else alone, until :meth:`forget_matrix`.
+        """
+        pairs = torch.view_as_real(self.true_matrix())
+        if (kept := self._buffers.get(_KEPT)) is None:
+            self.register_buffer(_KEPT, pairs.clone(), persistent=False)
+        else:
+            kept.copy_(pairs)
+
+    def forget_matrix(self) -> None:
+        """Send over the hops again."""
+        if _KEPT in self._buffers:
+            delattr(self, _KEPT)
 
     def matrix(self) -> Tensor:
         return self.estimate.matrix(self.stage())
@@ -204,6 +229,8 @@ class SimulatedMedium(Medium):
                 generator = self._stream(impairment, "ageing", phase, batch)
                 truth = impairment.age(truth, self.channel, self.route, generator)
             self.true_channel.write(truth.matrices)
+        if (redrawn or self.impairments) and _KEPT in self._buffers:
+            self.keep_matrix()
         return redrawn
 
     def redraw(self, index: int, phase: str = "train") -> None:

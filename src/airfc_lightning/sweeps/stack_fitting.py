@@ -3,11 +3,14 @@
 import logging
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from airfc_lightning.data.image_set import ImageSet
 from airfc_lightning.data.module import ImageData
 from airfc_lightning.errors import InputError, first_line
+from airfc_lightning.layers.patch_conv import PatchConv2d
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.reports.dashboards import Dashboards
 from airfc_lightning.runs.datasets import load_images
@@ -19,6 +22,9 @@ from airfc_lightning.training.checkpoints import Checkpoint
 from airfc_lightning.training.link_callback import parts_of
 from airfc_lightning.training.stack import Stack
 from airfc_lightning.training.stack_checkpoints import SaveStack, StackCheckpoints
+
+# The patches are a second copy of the data, in every worker.
+MOST_PIXELS_TO_CUT = 2**28
 
 logger = logging.getLogger(__name__)
 
@@ -54,8 +60,9 @@ def fit_stack(jobs: Sequence[Job]) -> None:
         job.begin()
         job.parts.files.listeners.append(partial(_send_last_epoch, job.parts.dashboards))
     seeds = [job.settings.seed for job in jobs]
-    data = ImageData(load_images(first.data), first.data.batch_size, seeds)
     classifiers: list[Any] = [job.parts.module for job in jobs]
+    images = _cut_once(load_images(first.data), classifiers[0].network.conv)
+    data = ImageData(images, first.data.batch_size, seeds)
     stack = Stack(classifiers)
     files = StackCheckpoints(stack, [job.parts.files for job in jobs])
     callbacks = [ChannelSchedule(first.channel.coherence), SaveStack()]
@@ -67,6 +74,14 @@ def fit_stack(jobs: Sequence[Job]) -> None:
             job.release()
         else:
             job.start = job.folder.checkpoint
+
+
+def _cut_once(images: ImageSet, conv: PatchConv2d) -> ImageSet:
+    """With patches for its training images: cutting them is a sixth of a stack's step."""
+    if images.train.images.numel() > MOST_PIXELS_TO_CUT:
+        return images
+    patches = conv.cut(images.train.images).contiguous()
+    return replace(images, train=replace(images.train, images=patches))
 
 
 def _send_last_epoch(dashboards: Dashboards, checkpoint: Checkpoint) -> None:

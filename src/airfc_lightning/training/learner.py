@@ -27,6 +27,13 @@ class Learner(LightningModule):
         self.recipe = recipe
         self._sums: dict[tuple[str, int], tuple[Tensor, int]] = {}
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Lightning sets this round every hook, and a module's checks on it take 4% of a step.
+        if name == "_current_fx_name":
+            self.__dict__[name] = value
+        else:
+            super().__setattr__(name, value)
+
     def logits_and_penalty(self, inputs: Tensor, *step: int | str) -> tuple[Tensor, Tensor | float]:
         """Run a batch, with the noise of the stream called ``step``."""
         raise NotImplementedError

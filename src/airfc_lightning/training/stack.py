@@ -9,9 +9,11 @@ from torch import Tensor, nn
 from torch.func import functional_call, vmap
 
 from airfc_lightning.physical.air_linear import AirLinear
+from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.training.classifier import Classifier
 from airfc_lightning.training.curves import Row, is_sound
 from airfc_lightning.training.learner import Learner
+from airfc_lightning.training.link_callback import parts_of
 from airfc_lightning.training.recipe import surface_parameters
 
 
@@ -31,6 +33,7 @@ class Stack(Learner):
         self.jobs, self.diverged = list(jobs), set[int]()
         self.curves: list[list[Row]] = [[] for _ in jobs]
         self._figures: dict[str, Tensor] = {}
+        self._keep_matrices()
         # In a list, so that it does not become a submodule.
         self._template = [_Penalised(jobs[0])]
         self._names = list(_tensors(self._template[0]))
@@ -68,28 +71,31 @@ class Stack(Learner):
         for stacked, group in zip(self._stacked.values(), self._groups(), strict=True):
             for row, tensor in zip(stacked.data, group, strict=True):
                 tensor.data = crop(row, tensor.shape)
+        self._keep_matrices()  # A checkpoint may have brought other channels.
 
     def on_fit_end(self) -> None:
         # Each job gets its own tensors back, laid out as if it had run alone.
         for tensor in chain.from_iterable(self._groups()):
             tensor.data = tensor.data.cpu().clone(memory_format=torch.contiguous_format)
+        for medium in parts_of(self, SimulatedMedium):
+            medium.forget_matrix()
 
     def logits_and_penalty(self, images: Tensor, *step: int | str) -> tuple[Tensor, Tensor]:
         (template,) = self._template
         if self.jobs[0].training != self.training:
             for job in self.jobs:
                 job.train(self.training)
+        # Evaluation batches are the same for all jobs, and have no axis for them.
+        image_axis, batch_size = (0, images.shape[1]) if self.training else (None, len(images))
         draws = []
         for job in self._speakers:
             job.restart_noise(*step)
-            draws.append(_link(job).draw_noise(images.shape[-4]))
+            draws.append(_link(job).draw_noise(batch_size))
         noise = [pad_and_stack(ends)[self._speaker_of_job] for ends in zip(*draws, strict=True)]
 
         def run_one(tensors: dict[str, Tensor], images: Tensor, noise: list[Tensor]) -> Any:
             return functional_call(template, tensors, (images, *noise), tie_weights=False)
 
-        # Evaluation batches are the same for all jobs, and have no axis for them.
-        image_axis = 0 if images.ndim == 5 else None
         return vmap(run_one, in_dims=(0, image_axis, 0))(self._stacked, images, noise)
 
     def report(self, figures: dict[str, Tensor]) -> None:
@@ -105,6 +111,13 @@ class Stack(Learner):
             else:
                 self.diverged.add(position)
         self.trainer.should_stop |= len(self.diverged) == len(self.jobs)
+
+    def _keep_matrices(self) -> None:
+        media = parts_of(self, SimulatedMedium)
+        # Impairments rewrite the channel at each step, and amplifiers scale with the signal.
+        if not any(own.tunable or own.impairments or own.amplifies for own in media):
+            for medium in media:
+                medium.keep_matrix()
 
     def _groups(self) -> list[tuple[Tensor, ...]]:
         return list(zip(*(_tensors(job.network).values() for job in self.jobs), strict=True))
