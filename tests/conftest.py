@@ -49,6 +49,13 @@ def unrendered_pictures(request, monkeypatch):
         monkeypatch.setattr(Figure, "savefig", lambda _, file, **__: blank.save(file, "png"))
 
 
+@pytest.fixture(autouse=True)
+def fresh_logger(monkeypatch):
+    """A command keeps our logger to itself, and says each warning only once."""
+    monkeypatch.setattr(logging.getLogger("airfc_lightning"), "handlers", [])
+    monkeypatch.setattr(logging.getLogger("airfc_lightning"), "propagate", True)
+
+
 @pytest.fixture
 def warnings_logged(monkeypatch):
     messages = []
