@@ -32,8 +32,8 @@ from .physical.surfaces import (
     UnitSurface,
 )
 from .solvers.alternating import AlternatingSolver
-from .solvers.fit import solve
 from .solvers.joint import JointSolver
+from .solvers.solving import solve
 
 __all__ = [
     "ActiveSurface",

@@ -1,15 +1,16 @@
 """Covariance matrices, and their powers where they may be singular."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 
-def floored_power(
-    matrix: Tensor, exponent: float, share: float, floor: Tensor | float = 0.0
-) -> Tensor:
-    """``matrix ** exponent`` for Hermitian ``[..., n, n]``, computed in complex128.
+def floored_powers(
+    matrix: Tensor, exponents: Sequence[float], share: float, floor: Tensor | float = 0.0
+) -> list[Tensor]:
+    """Hermitian ``[..., n, n]`` to each of these powers, computed in complex128.
 
     Eigenvalues are first raised to ``share`` of the largest, and to ``floor``. A zero matrix with
     no floor gives the identity.
@@ -17,7 +18,7 @@ def floored_power(
     values, vectors = torch.linalg.eigh(matrix.to(torch.complex128))
     values = torch.maximum(values, (share * values[..., -1:]).clamp(min=floor))
     values = torch.where(values > 0, values, 1.0)
-    return (vectors * values.unsqueeze(-2) ** exponent) @ vectors.mH
+    return [(vectors * values.unsqueeze(-2) ** exponent) @ vectors.mH for exponent in exponents]
 
 
 def second_moments(rows: Tensor) -> Tensor:

@@ -10,8 +10,6 @@ from torch import Tensor, nn
 
 from airfc_lightning.errors import require
 from airfc_lightning.models.batches import (
-    Batches,
-    each_batch,
     real_rows,
     row_chunks,
     rows_shape,
@@ -20,8 +18,6 @@ from airfc_lightning.models.batches import (
 )
 from airfc_lightning.models.converted import ConvertedLayer
 from airfc_lightning.seeding import stream
-
-__all__ = ["Batches", "Loss", "Observer", "calibrate", "each_batch", "observing", "run"]
 
 # With more logits than this, random mixtures of them estimate Q at the same cost.
 MAX_PROBES = 32

@@ -15,7 +15,8 @@ from airfc_lightning.channels.source import Channel
 from airfc_lightning.choices import Objective, TransceiverName
 from airfc_lightning.errors import InputError, require
 from airfc_lightning.models.attention import SplitAttention
-from airfc_lightning.models.calibration import Batches, Loss, calibrate, each_batch
+from airfc_lightning.models.batches import Batches, each_batch
+from airfc_lightning.models.calibration import Loss, calibrate
 from airfc_lightning.models.coded import CodedLayer
 from airfc_lightning.models.converted import LinkPlan
 from airfc_lightning.models.kinds import has_basic_view, is_basic
@@ -34,13 +35,12 @@ from airfc_lightning.models.selection import (
 )
 from airfc_lightning.models.stand_in import StandIn
 from airfc_lightning.models.trial import ReachedInto, require_runs, unused_layers
-from airfc_lightning.physical.media import ParallelMedium
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.physical.transceivers import transceiver_named
 from airfc_lightning.progress import progress_bar
 from airfc_lightning.seeding import derive_seed
-from airfc_lightning.solvers.fit import simulated
 from airfc_lightning.solvers.joint import JointSolver
+from airfc_lightning.solvers.preparing import simulated
 from airfc_lightning.solvers.solver import Solver
 
 # A conversion of this many tiles shows its progress even in a log file.
@@ -113,9 +113,8 @@ def convert(
                 f"{missing[0]} has no entry for the layer {name!r}. Add it, or a '*' entry.",
             )
             continue
-        link = values.pop("medium")
         plans[name] = LinkPlan(
-            medium=ParallelMedium(link) if isinstance(link, Channel) else simulated(link),
+            medium=simulated(values.pop("medium")),
             solver=solver or JointSolver(),
             objective=objective,
             tile=tile,

@@ -21,6 +21,7 @@ from airfc_lightning.models.batches import (
 from airfc_lightning.models.calibration import observing
 from airfc_lightning.models.converted import ConvertedLayer
 from airfc_lightning.models.coverage import DigitalProducts
+from airfc_lightning.models.retuning import converted_layers
 from airfc_lightning.models.traffic import traffic
 from airfc_lightning.models.views import LayerView
 from airfc_lightning.units import to_db
@@ -76,10 +77,7 @@ class LinkReport(dict[str, LayerReport]):
 @torch.no_grad()
 def link_report(model: nn.Module, batches: Batches) -> LinkReport:
     """Run a converted model on ``batches``, given as for ``convert``, and report on each layer."""
-    layers = {
-        name: layer for name, layer in model.named_modules() if isinstance(layer, ConvertedLayer)
-    }
-    require(bool(layers), "This model has no converted layer. Pass the result of convert().")
+    layers = converted_layers(model)
     totals: dict[str, Counter[str]] = {name: Counter() for name in layers}
     samples, digital = 0, DigitalProducts(model)
     batch: Any = None

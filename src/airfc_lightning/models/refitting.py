@@ -176,8 +176,7 @@ class _Solving:
         if self.levels is None:
             return 1.0
         rows, columns = (own[tiles] for own in self.layer.tiling.blocks())
-        roots = self.weighting.select(rows, columns).inputs
-        sent = precoder @ roots[0] if roots else precoder
+        sent = self.weighting.select(rows, columns).sent(precoder)
         known = self.medium.estimate.map(Tensor.cpu)
         stage = self.medium.surface.stage(self.medium.reflection().cpu())
         return respond(known, known.stages(stage), sent @ sent.mH, self.levels).gain

@@ -12,11 +12,10 @@ from airfc_lightning.channels.source import Channel
 from airfc_lightning.errors import require
 from airfc_lightning.models.converted import ConvertedLayer
 from airfc_lightning.models.refitting import keep_fine_tuning
-from airfc_lightning.physical.media import ParallelMedium
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.physical.noise import checked_noise
 from airfc_lightning.physical.power import checked_power
-from airfc_lightning.solvers.fit import simulated
+from airfc_lightning.solvers.preparing import simulated
 
 
 def retune(
@@ -81,7 +80,7 @@ def _change(
 ) -> None:
     keep_fine_tuning(layer)
     if medium is not None:
-        link = ParallelMedium(medium) if isinstance(medium, Channel) else simulated(medium)
+        link = simulated(medium)
         layer.solver.check_link(link, layer.transceiver)
         if noise_db is None and link.noise_db != layer.medium.noise_db:
             noise_db = link.noise_db

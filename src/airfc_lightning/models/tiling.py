@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from airfc_lightning.physical.transceivers import REAL_PER_COMPLEX
+
 
 @dataclass(frozen=True)
 class Split:
@@ -77,6 +79,11 @@ class Tiling:
     def count(self) -> int:
         """How many tiles there are."""
         return math.prod(self.grid)
+
+    @property
+    def digital_macs(self) -> int:
+        """The real multiplications that the digital layer does for one row."""
+        return math.prod(self.shape) * (1 if self.is_real else REAL_PER_COMPLEX)
 
     @property
     def band_width(self) -> int:

@@ -1,6 +1,5 @@
 """What a converted layer radiates and computes for given inputs, without sending them."""
 
-import math
 from functools import singledispatch
 
 import torch
@@ -10,7 +9,6 @@ from airfc_lightning.layers.hermitian import second_moments
 from airfc_lightning.models.converted import ConvertedLayer, by_block
 from airfc_lightning.models.passage import Passage
 from airfc_lightning.physical.traffic import Traffic
-from airfc_lightning.physical.transceivers import REAL_PER_COMPLEX
 
 PEAK_ROWS = 256
 
@@ -32,7 +30,7 @@ def traffic(layer: ConvertedLayer, symbols: Tensor, finds_peak: bool = False) ->
     total = Traffic(
         uses=uses,
         digital_macs=uses * layer.transceiver.macs(*sizes),
-        replaced_macs=rows * math.prod(tiling.shape) * (1 if tiling.is_real else REAL_PER_COMPLEX),
+        replaced_macs=rows * tiling.digital_macs,
         noise=uses * medium.n_rx * float(layer.noise.amplitude) ** 2,
     )
     true_matrix = medium.true_matrix().to(moments)

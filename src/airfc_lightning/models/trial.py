@@ -9,7 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from airfc_lightning.errors import InputError, first_line, require
-from airfc_lightning.models.calibration import observing, run
+from airfc_lightning.models.batches import run
+from airfc_lightning.models.calibration import observing
 from airfc_lightning.models.stand_in import StandIn, WeightUsed
 from airfc_lightning.models.views import LayerView
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from airfc_lightning.layers.hermitian import floored_power
+from airfc_lightning.layers.hermitian import floored_powers
 
 REFRESH_STEPS = 20
 SMALLEST_SHARE = 1e-6
@@ -46,7 +46,7 @@ class ReceiveWhitening(nn.Module):
         if self.steps % REFRESH_STEPS == 0:
             # One diverged job must not make the eigensolver fail for its whole stack.
             covariance = torch.view_as_complex(self.covariance.nan_to_num(0.0, 0.0, 0.0))
-            transform = floored_power(covariance, -0.5, SMALLEST_SHARE, noise_power)
+            (transform,) = floored_powers(covariance, [-0.5], SMALLEST_SHARE, noise_power)
             self.transform.copy_(torch.view_as_real(transform))
         self.steps += 1
 

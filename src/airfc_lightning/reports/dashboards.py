@@ -19,8 +19,6 @@ from airfc_lightning.reports.wandb_logger import OwnRunLogger
 from airfc_lightning.reports.wandb_session import Destination, RunRequest
 from airfc_lightning.solvers.problem import History
 
-__all__ = ["Dashboards", "Destination", "csv_logger", "tensorboard_logger", "wandb_logger"]
-
 
 def csv_logger(folder: Path) -> CSVLogger:
     """Writes into ``logs/csv/version_N``, with a new N for each run in ``folder``."""

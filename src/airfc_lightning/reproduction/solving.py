@@ -15,7 +15,8 @@ from airfc_lightning.reproduction.planning import SolvedPoint
 from airfc_lightning.runs.fingerprint import digest, file_digest
 from airfc_lightning.runs.folder import RunFolder
 from airfc_lightning.runs.link import build_medium, build_solver
-from airfc_lightning.solvers.fit import simulated, solve
+from airfc_lightning.solvers.preparing import simulated
+from airfc_lightning.solvers.solving import solve
 from airfc_lightning.units import to_db
 
 

@@ -32,7 +32,7 @@ from airfc_lightning.runs.fingerprint import file_digest
 from airfc_lightning.runs.link import LinkMaker, build_run_medium, build_solver
 from airfc_lightning.runs.optimizers import build_recipe
 from airfc_lightning.runs.run_data import RunData, Task
-from airfc_lightning.solvers.fit import simulated
+from airfc_lightning.solvers.preparing import simulated
 from airfc_lightning.training.checkpoints import read_checkpoint
 from airfc_lightning.training.classifier import Classifier
 

@@ -13,7 +13,7 @@ from torch import nn
 from torchmetrics import Metric
 
 from airfc_lightning.errors import require
-from airfc_lightning.models.calibration import run
+from airfc_lightning.models.batches import run
 from airfc_lightning.models.conversion import convert_by_plan
 from airfc_lightning.models.converted import LinkPlan
 

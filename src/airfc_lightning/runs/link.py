@@ -18,7 +18,7 @@ from airfc_lightning.physical.noise import checked_noise
 from airfc_lightning.physical.pilots import Pilots
 from airfc_lightning.physical.surfaces import Surface
 from airfc_lightning.seeding import derive_seed, stream
-from airfc_lightning.solvers.fit import warn_if_hopeless
+from airfc_lightning.solvers.preparing import warn_if_hopeless
 from airfc_lightning.solvers.solver import Solver
 from airfc_lightning.units import from_db
 

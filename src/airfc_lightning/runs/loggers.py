@@ -11,11 +11,11 @@ from airfc_lightning.config.schema import RunSettings
 from airfc_lightning.errors import require
 from airfc_lightning.reports.dashboards import (
     Dashboards,
-    Destination,
     csv_logger,
     tensorboard_logger,
     wandb_logger,
 )
+from airfc_lightning.reports.wandb_session import DEFAULT_PROJECT, Destination
 from airfc_lightning.runs.fingerprint import recorded
 
 
@@ -48,7 +48,7 @@ def destination(settings: RunSettings, group: str | None) -> Destination:
     """Where the run goes in W&B."""
     section = settings.logger
     return Destination(
-        section.project or "airfc-lightning",
+        section.project or DEFAULT_PROJECT,
         section.entity,
         section.group or group,
         section.offline,

@@ -23,9 +23,10 @@ from airfc_lightning.physical.surfaces import Surface
 from airfc_lightning.reports.overview import LinkView, draw_overview
 from airfc_lightning.reports.solution_file import ENDINGS, write_solution
 from airfc_lightning.runs.link import build_medium, build_solver
-from airfc_lightning.solvers.fit import simulated, solve
 from airfc_lightning.solvers.objectives import Weighting
+from airfc_lightning.solvers.preparing import simulated
 from airfc_lightning.solvers.problem import Solution
+from airfc_lightning.solvers.solving import solve
 from airfc_lightning.units import MAX_ANTENNAS
 
 

@@ -7,27 +7,22 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.solvers.cost import Cost
 from airfc_lightning.solvers.discrete import round_and_search
-from airfc_lightning.solvers.fit import _thread_pools, _widen
 from airfc_lightning.solvers.joint import JointSolver
+from airfc_lightning.solvers.preparing import one_blas_thread, starts_for, widen
 from airfc_lightning.solvers.problem import History, Problem, linearised
-from airfc_lightning.solvers.shannon import water_filling_capacity
+from airfc_lightning.solvers.shannon import water_filling, water_filling_capacity
 
 
 def best_beams(matrix: Tensor, power: float, noise_power: float) -> Tensor:
     """B ``[n_tx, n_tx]``, such that sending with the covariance B Bᴴ reaches the capacity of H."""
     _, values, directions = torch.linalg.svd(matrix)
-    floors = noise_power / values[values > 0].square()
-    # Measured from the lowest floor, so that a tiny power is not lost in rounding.
-    floors = floors - floors[:1]
-    levels = (power + floors.cumsum(0)) / torch.arange(1, len(floors) + 1)
-    modes = int((levels > floors).sum())
-    powers = values.new_zeros(matrix.shape[1])
-    if modes:
-        powers[:modes] = levels[modes - 1] - floors[:modes]
+    shares, _ = water_filling(values[values > 0], power, noise_power)
+    powers = functional.pad(power * shares, (0, matrix.shape[1] - len(shares)))
     return directions.mH * powers.sqrt()
 
 
@@ -71,14 +66,10 @@ class CapacitySearch(JointSolver):
         if not medium.tunable:
             return
         surface = copy.deepcopy(medium.surface).cpu().double()
-        starts = [medium.setting] * warm + [
-            medium.surface.setting_for(medium.random_phases("start", number))
-            for number in range(self.restarts - warm)
-        ]
-        starts = [surface.limit(own.to("cpu", torch.float64, copy=True)) for own in starts]
-        channel, no_weight = medium.estimate.map(_widen), torch.zeros(0)
+        starts = starts_for(medium, self.restarts, medium.setting if warm else None)
+        channel, no_weight = medium.estimate.map(widen), torch.zeros(0)
         problem = Problem(no_weight, channel, surface, starts, True, power, noise_power)
-        with _thread_pools().limit(limits=1, user_api="blas"):
+        with one_blas_thread():
             found = [self._climb(problem, start) for start in starts]
         cost = CapacityCost(problem)
         medium.setting.copy_(min(found, key=lambda own: cost.value(problem.matrix(own))))

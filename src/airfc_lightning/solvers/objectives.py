@@ -5,7 +5,7 @@ from typing import Self
 
 from torch import Tensor
 
-from airfc_lightning.layers.hermitian import floored_power
+from airfc_lightning.layers.hermitian import floored_powers
 
 # Dead units make both matrices singular.
 SMALLEST_SHARE = 1e-6
@@ -57,4 +57,5 @@ class Weighting:
 def _roots(matrix: Tensor | None) -> Roots | None:
     if matrix is None:
         return None
-    return floored_power(matrix, 0.5, SMALLEST_SHARE), floored_power(matrix, -0.5, SMALLEST_SHARE)
+    root, inverse_root = floored_powers(matrix, (0.5, -0.5), SMALLEST_SHARE)
+    return root, inverse_root

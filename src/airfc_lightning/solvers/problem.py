@@ -34,6 +34,7 @@ class Problem:
         weighting: what made ``weight`` the target Q^½ W R^½. A solver's F1 and F2 are the
             hardware's times R^½ and Q^½, which matters only if their form is not free.
         levels: if the stages amplify, their budget and noise. H and the noise then depend on F1.
+        counts_modes: if not, the solution's ``modes`` is empty, which saves an SVD for each tile.
     """
 
     weight: Tensor
@@ -47,6 +48,7 @@ class Problem:
     transceiver: Transceiver = FULL
     weighting: Weighting = field(default_factory=Weighting)
     levels: Levels | None = None
+    counts_modes: bool = True
 
     def stage(self, setting: Tensor) -> Stage:
         """What the surfaces do at a setting, before any scaling to a budget."""

@@ -22,14 +22,11 @@ def errors_through(
     return weight_error, noise_error + energies(combiner @ response.noise)
 
 
-def score(
-    precoder: Tensor, combiner: Tensor, matrix: Tensor, weight: Tensor, noise_power: float
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Each tile's weight error, noise error, and count of modes that arrive above the noise."""
-    weight_error, noise_error = errors_of(precoder, combiner, matrix, weight, noise_power)
+def modes_of(matrix: Tensor, precoder: Tensor, noise_power: float) -> Tensor:
+    """How many of each tile's modes arrive above the noise."""
     arriving = torch.linalg.svdvals(matrix @ precoder).square()
     threshold = (RANK_TOLERANCE * arriving[..., :1]).clamp(min=noise_power)
-    return weight_error, noise_error, (arriving > threshold).sum(-1)
+    return (arriving > threshold).sum(-1)
 
 
 def modes_through(response: Response, precoder: Tensor, noise_power: float) -> Tensor:

@@ -19,14 +19,19 @@ def water_filling_capacity(matrix: Tensor, power: float, noise_power: float) -> 
         return 0.0
     if noise_power == 0:
         return math.inf
+    return float(water_filling(amplitudes, power, noise_power)[1].log1p().sum()) / math.log(2)
+
+
+def water_filling(amplitudes: Tensor, power: float, noise_power: float) -> tuple[Tensor, Tensor]:
+    """The share of P and the SNR of each mode that gets any, for falling amplitudes above zero."""
     # Each mode's σ²/(P h²), so that the shares of the power sum to 1 whatever the units.
     floors = (math.sqrt(noise_power) / math.sqrt(power) / amplitudes) ** 2
     # Heights above the lowest floor keep their digits where the floors dwarf the power.
-    heights = floors - floors[0]
+    heights = floors - floors[:1]
     levels = (1 + heights.cumsum(0)) / torch.arange(1, len(floors) + 1)
     wet = int((levels > heights).cumprod(0).sum())
-    shares = levels[wet - 1] - heights[:wet]
-    return float(torch.log1p(shares / floors[:wet]).sum()) / math.log(2)
+    shares = levels[wet - 1 : wet] - heights[:wet]
+    return shares, shares / floors[:wet]
 
 
 def least_distortion(weight: Tensor, bits: float) -> float:

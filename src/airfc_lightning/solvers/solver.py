@@ -17,7 +17,7 @@ from airfc_lightning.physical.transceivers import FULL, Transceiver, transceiver
 from airfc_lightning.solvers.discrete import round_and_search
 from airfc_lightning.solvers.kinds import cost_class
 from airfc_lightning.solvers.problem import History, Problem, Solution, is_elementwise
-from airfc_lightning.solvers.scoring import errors_of, errors_through, modes_through, score
+from airfc_lightning.solvers.scoring import errors_of, errors_through, modes_of, modes_through
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,31 +85,25 @@ class Solver(ABC):
     ) -> tuple[Tensor, Tensor, Tensor]:
         """From one start and for a continuous surface: the precoder, combiner and setting."""
 
-    def __call__(self, problem: Problem, counts_modes: bool = True) -> Solution:
-        """The best solution over the problem's starts.
-
-        Args:
-            counts_modes: if not, ``modes`` is empty, which saves an SVD for each tile.
-        """
+    def __call__(self, problem: Problem) -> Solution:
+        """The best solution over the problem's starts."""
         self.check_problem(problem)
-        solutions = [self._solve_from(problem, start, counts_modes) for start in problem.starts]
+        solutions = [self._solve_from(problem, start) for start in problem.starts]
         return min(solutions, key=_total_error)
 
-    def _solve_from(self, problem: Problem, start: Tensor, counts_modes: bool) -> Solution:
+    def _solve_from(self, problem: Problem, start: Tensor) -> Solution:
         history = History()
         simpler = cost_class(problem).contains
         if simpler is None or not problem.tunable or start is problem.warm_start:
-            return self._search_and_round(problem, start, history, counts_modes)
-        inner = replace(problem, transceiver=transceiver_named(simpler))
-        start = self._search_and_round(inner, start, history, False).setting[0]
-        found = self._search_and_round(problem, start, history, counts_modes)
+            return self._search_and_round(problem, start, history)
+        inner = replace(problem, transceiver=transceiver_named(simpler), counts_modes=False)
+        start = self._search_and_round(inner, start, history).setting[0]
+        found = self._search_and_round(problem, start, history)
         # Rounding to discrete phases may lose more than the second search gained.
-        kept = self._search_and_round(replace(problem, tunable=False), start, history, counts_modes)
+        kept = self._search_and_round(replace(problem, tunable=False), start, history)
         return min(found, kept, key=_total_error)
 
-    def _search_and_round(
-        self, problem: Problem, start: Tensor, history: History, counts_modes: bool
-    ) -> Solution:
+    def _search_and_round(self, problem: Problem, start: Tensor, history: History) -> Solution:
         rounds = problem.tunable and bool(problem.surface.moves)
         smooth = replace(problem, surface=problem.surface.continuous()) if rounds else problem
         precoder, combiner, setting = self.search(smooth, start, history)
@@ -122,35 +116,30 @@ class Solver(ABC):
             cost = cost_class(problem)(problem)
             setting = round_and_search(cost, smooth.surface(setting), history)
             precoder, combiner = cost.transceiver(problem.matrix(setting))
-        solution = _scored(problem, precoder, combiner, setting, history, counts_modes)
+        solution = _scored(problem, precoder, combiner, setting, history)
         if not history.costs:
             history.record(_total_error(solution))
         return solution
 
 
 def _scored(
-    problem: Problem,
-    precoder: Tensor,
-    combiner: Tensor,
-    setting: Tensor,
-    history: History,
-    counts_modes: bool,
+    problem: Problem, precoder: Tensor, combiner: Tensor, setting: Tensor, history: History
 ) -> Solution:
     weight, noise_power, tiles = problem.weight, problem.noise_power, len(problem.weight)
-    uncounted = torch.zeros(0).long()
+    modes = torch.zeros(0).long()
     if problem.levels is None:
-        link = precoder, combiner, problem.matrix(setting), weight, noise_power
-        errors = score(*link) if counts_modes else (*errors_of(*link), uncounted)
-        reflection, spent = problem.surface(setting), setting.new_zeros(tiles, 0)
-        reflection = reflection.expand(tiles, *reflection.shape)
+        matrix, reflection = problem.matrix(setting), problem.surface(setting)
+        errors = errors_of(precoder, combiner, matrix, weight, noise_power)
+        modes = modes_of(matrix, precoder, noise_power) if problem.counts_modes else modes
+        reflection, spent = reflection.expand(tiles, *reflection.shape), setting.new_zeros(tiles, 0)
     else:
         response = problem.respond(setting, precoder)
-        modes = modes_through(response, precoder, noise_power) if counts_modes else uncounted
-        errors = *errors_through(response, precoder, combiner, weight, noise_power), modes
+        errors = errors_through(response, precoder, combiner, weight, noise_power)
+        modes = modes_through(response, precoder, noise_power) if problem.counts_modes else modes
         reflection = scaled_reflection(problem.channel, problem.stage(setting), response.gains)
         spent = response.spent
     setting = setting.expand(tiles, *setting.shape)
-    return Solution(precoder, combiner, reflection, setting, *errors, (history,), spent)
+    return Solution(precoder, combiner, reflection, setting, *errors, modes, (history,), spent)
 
 
 def _for_full_only(check: Callable[..., None]) -> Callable[..., None]:

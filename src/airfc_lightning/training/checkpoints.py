@@ -15,11 +15,15 @@ from torch import nn
 from airfc_lightning.errors import InputError, first_line, require
 from airfc_lightning.files.arrays import load_tensors
 from airfc_lightning.files.atomic import write_atomically
-from airfc_lightning.files.versions import CHECKPOINT_VERSION, VERSION_KEY, require_readable
+from airfc_lightning.files.versions import (
+    CHECKPOINT_FORMAT,
+    CHECKPOINT_VERSION,
+    VERSION_KEY,
+    require_readable,
+)
 from airfc_lightning.training.curves import Curves
 
-FORMAT = "airfc-lightning"
-STAMP = {"format": FORMAT, VERSION_KEY: CHECKPOINT_VERSION}
+STAMP = {"format": CHECKPOINT_FORMAT, VERSION_KEY: CHECKPOINT_VERSION}
 
 Checkpoint = dict[str, Any]
 
@@ -36,8 +40,8 @@ def read_checkpoint(path: Path) -> Checkpoint:
             f"{path} is truncated or damaged ({first_line(error)[:80]}). Use another checkpoint."
         ) from error
     require(
-        isinstance(checkpoint, dict) and checkpoint.get("format") == FORMAT,
-        f"{path} was not written by a run of {FORMAT}. Give a run's checkpoints/last.ckpt.",
+        isinstance(checkpoint, dict) and checkpoint.get("format") == CHECKPOINT_FORMAT,
+        f"{path} was not written by a run of airfc-lightning. Give a run's checkpoints/last.ckpt.",
     )
     require_readable(path, checkpoint.get(VERSION_KEY), CHECKPOINT_VERSION)
     missing = {"config", "fingerprint", "state_dict", "curves"} - set(checkpoint)
