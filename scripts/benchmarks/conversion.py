@@ -3,8 +3,9 @@
     pip install -e '.[benchmarks]' && pip install --no-deps aihwkit-lightning
     python scripts/benchmarks/conversion.py --release CHECKOUT
 
-Each model and contender gets a process of its own, with one thread, and they run in turns. Times
-are process CPU time. Inputs are random, and so are the weights of the two vision models.
+Each model and contender gets a process of its own, with one thread. There its calls alternate with
+the digital model's, so that a machine whose speed drifts leaves the factors alone. Times are
+process CPU time. Inputs are random, and so are the weights of the two vision models.
 """
 
 import argparse
@@ -25,8 +26,11 @@ from torch import Tensor, nn
 MODELS = ("resnet18", "mobilenet_v3_small", "distilbert", "distilgpt2")
 CONTENDERS = ("digital", "ours", "release", "aihwkit")
 IMAGES, SENTENCES, TOKENS, PROMPT, GENERATED = 2, 4, 64, 16, 16
-# A slow call is repeated less often, but at least twice after its warm-up.
-MOST_REPEATS, ENOUGH_SECONDS = 9, 1.0
+# A slow call is repeated less often.
+FEWEST_REPEATS, MOST_REPEATS, ENOUGH_SECONDS = 3, 31, 6.0
+FACTOR = "factor of "
+
+Call = Callable[[], Any]
 
 
 def load(name: str) -> tuple[nn.Module, Tensor]:
@@ -64,20 +68,32 @@ def digital_weights(model: nn.Module) -> int:
     return sum(own.weight.numel() for own in model.modules() if type(own).__name__ in kinds)
 
 
-def timed(call: Callable[[], Any]) -> tuple[Any, float]:
+def timed(call: Call) -> tuple[Any, float]:
     started = time.process_time()
     return call(), time.process_time() - started
 
 
-def median_ms(call: Callable[[], Any]) -> float:
+def beside_digital(row: str, call: Call, digital_call: Call) -> dict[str, float]:
+    """The median time of ``call`` after a warm-up, and the median of its ratios to digital."""
     call()
+    digital_call()
     seconds: list[float] = []
-    while len(seconds) < 2 or (len(seconds) < MOST_REPEATS and sum(seconds) < ENOUGH_SECONDS):
+    factors = []
+    while len(seconds) < (MOST_REPEATS if sum(seconds) < ENOUGH_SECONDS else FEWEST_REPEATS):
         seconds.append(timed(call)[1])
-    return 1000 * statistics.median(seconds)
+        factors.append(seconds[-1] / timed(digital_call)[1])
+    return {row: 1000 * statistics.median(seconds), FACTOR + row: statistics.median(factors)}
 
 
-def fine_tuning_ms(model: nn.Module, batch: Tensor) -> float:
+def inference(name: str, model: nn.Module, batch: Tensor) -> Call:
+    if name != "distilgpt2":
+        return torch.no_grad()(lambda: model(batch))
+    prompt = batch[:1, :PROMPT]
+    options = {"min_new_tokens": GENERATED, "max_new_tokens": GENERATED, "pad_token_id": 0}
+    return lambda: model.generate(prompt, attention_mask=torch.ones_like(prompt), **options)
+
+
+def fine_tuning(model: nn.Module, batch: Tensor) -> Call:
     optimizer = torch.optim.Adam(model.train().parameters(), lr=1e-5)
     labels = torch.randint(1000, (len(batch),))
 
@@ -86,7 +102,7 @@ def fine_tuning_ms(model: nn.Module, batch: Tensor) -> float:
         nn.functional.cross_entropy(model(batch), labels).backward()
         optimizer.step()
 
-    return median_ms(step)
+    return step
 
 
 def measure(name: str, contender: str) -> dict[str, float]:
@@ -104,23 +120,21 @@ def measure(name: str, contender: str) -> dict[str, float]:
         )
         model, found["convert (s)"] = timed(lambda: convert(model, batch).eval())
         found["weights converted (%)"] = 100 * (1 - digital_weights(model) / weights)
-    with torch.no_grad():
-        if name == "distilgpt2":
-            prompt = batch[:1, :PROMPT]
-            options = {"min_new_tokens": GENERATED, "max_new_tokens": GENERATED, "pad_token_id": 0}
-            options["attention_mask"] = torch.ones_like(prompt)
-            found["generate (ms)"] = median_ms(lambda: model.generate(prompt, **options))
-            unit = 2**30 if sys.platform == "darwin" else 2**20
-            found["peak memory (GiB)"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
-            found["state-dict keys"] = len(model.state_dict())
-        else:
-            found["forward (ms)"] = median_ms(lambda: model(batch))
+    call, row = inference(name, model, batch), "forward (ms)"
+    if name == "distilgpt2":
+        call()
+        unit, row = 2**30 if sys.platform == "darwin" else 2**20, "generate (ms)"
+        found["peak memory (GiB)"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+        found["state-dict keys"] = len(model.state_dict())
+    digital, _ = load(name)
+    found |= beside_digital(row, call, inference(name, digital, batch))
     if name == "resnet18":
         if contender == "ours":
             from airfc_lightning import retune
 
             found["retune (s)"] = timed(lambda: retune(model, power_db=20))[1]
-        found["fine-tuning step (ms)"] = fine_tuning_ms(model, batch)
+        steps = fine_tuning(model, batch), fine_tuning(digital, batch)
+        found |= beside_digital("fine-tuning step (ms)", *steps)
     return found
 
 
@@ -136,13 +150,12 @@ def in_subprocess(name: str, contender: str, release: Path | None) -> dict[str, 
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def cell(figures: dict[str, float], digital: dict[str, float], row: str) -> str:
+def cell(figures: dict[str, float], row: str) -> str:
     if row not in figures:
         return ""
-    value = figures[row]
+    value, factor = figures[row], figures.get(FACTOR + row)
     text = f"{value:.0f}" if value >= 100 else f"{value:.3g}"
-    is_compared = row.endswith("(ms)") and row in digital and figures is not digital
-    return f"{text} ({value / digital[row]:.2f}×)" if is_compared else text
+    return text if factor is None else f"{text} ({factor:.2f}×)"
 
 
 def main() -> None:
@@ -166,8 +179,9 @@ def main() -> None:
             for own in contenders
             if own != "release" or name in options.release_models
         }
-        for row in dict.fromkeys(row for figures in found.values() for row in figures):
-            cells = (cell(found.get(own, {}), found.get("digital", {}), row) for own in contenders)
+        rows = dict.fromkeys(row for figures in found.values() for row in figures)
+        for row in (row for row in rows if not row.startswith(FACTOR)):
+            cells = (cell(found.get(own, {}), row) for own in contenders)
             print(f"| {name} | {row} | {' | '.join(cells)} |", flush=True)
 
 
