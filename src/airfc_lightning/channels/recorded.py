@@ -76,9 +76,7 @@ class ArrayChannel(Channel):
         # Channel checks the limits, and nothing is loaded yet. Hd alone has no elements to count.
         elements, count = lengths["m"] if "H1" in matrices else surfaces, lengths["s"]
         super().__init__(lengths["t"], lengths["r"], elements, surfaces, seed)
-        check_coefficients(
-            sum(lengths[a] * lengths[b] for a, b in map(SIDES.__getitem__, matrices))
-        )
+        check_coefficients(sum(lengths[SIDES[m][0]] * lengths[SIDES[m][1]] for m in matrices))
         require(
             0 <= index < count,
             f"channel.index={index}, but the realisations are numbered 0 to {count - 1}.",

@@ -52,7 +52,7 @@ def warn_if_hopeless(medium: Medium, power: float, noise_power: float) -> None:
 
 def starts_for(medium: SimulatedMedium, count: int, first: Tensor | None = None) -> list[Tensor]:
     """``first`` and random settings, ``count`` in all; a fixed surface has only its own."""
-    starts = [medium.setting]
+    starts: list[Tensor] = [medium.setting]
     if medium.tunable:
         starts = [] if first is None else [first]
         phases = [medium.random_phases("start", number) for number in range(count - len(starts))]
