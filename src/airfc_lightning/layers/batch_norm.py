@@ -33,11 +33,14 @@ class ComplexBatchNorm(FullPrecision):
         inputs = as_complex(inputs, self.scale)
         # One sample has no spread, so it is normalised as in evaluation.
         measures = self.training and len(inputs) > 1
-        mean = _mean(inputs) if measures else torch.view_as_complex(self.running_mean)
+        mean = inputs.mean(0) if measures else torch.view_as_complex(self.running_mean)
         centred = inputs - mean
         mirrored = centred.conj().resolve_conj()
         if measures:
-            variance, pseudo_variance = _mean(centred * mirrored).real, _mean(centred * centred)
+            variance, pseudo_variance = (
+                (centred * mirrored).mean(0).real,
+                (centred * centred).mean(0),
+            )
             self._track(mean, variance, pseudo_variance, len(inputs))
         else:
             variance = self.running_variance
@@ -63,8 +66,3 @@ class ComplexBatchNorm(FullPrecision):
         self.running_variance.mul_(kept).add_(variance, alpha=unbiased)
         pseudo_pairs = torch.view_as_real(pseudo_variance)
         self.running_pseudo_variance.mul_(kept).add_(pseudo_pairs, alpha=unbiased)
-
-
-def _mean(rows: Tensor) -> Tensor:
-    # The gradient of mean() divides the whole batch, and this one a single row.
-    return rows.sum(0) / len(rows)

@@ -27,5 +27,5 @@ class PatchConv2d(nn.Conv2d):
         """Convolve ``[batch, channel, height, width]``, or what :meth:`cut` made of that."""
         patches = self.cut(images) if images.ndim == 4 else images
         batch, _, _, _, rows, columns = patches.shape
-        weights = self.weight.flatten(1).expand(batch, -1, -1)
-        return (weights @ patches.flatten(1, 3).flatten(2)).unflatten(2, (rows, columns))
+        taps = patches.movedim(0, 3).reshape(-1, batch * rows * columns)
+        return (self.weight.flatten(1) @ taps).view(-1, batch, rows, columns).transpose(0, 1)

@@ -7,7 +7,6 @@ from torch import Tensor, nn
 from torch.func import functional_call
 
 from airfc_lightning.physical.medium import Medium
-from airfc_lightning.physical.power import norm
 
 
 def send_with_feedback(medium: Medium, signal: Tensor, energy: Tensor, noise: Tensor) -> Tensor:
@@ -73,7 +72,9 @@ class _ReciprocalLink(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         energy, *constants = ctx.saved_tensors
-        step = (norm(gradient) / energy.sqrt()).to(energy.dtype)
+        # In physical units ‖g‖² can overflow float32.
+        pairs = torch.view_as_real(gradient.resolve_conj()).double()
+        step = ((pairs * pairs).sum() / energy).sqrt().to(energy.dtype)
         sent = gradient.conj() * torch.where(step > 0, step, 1.0).reciprocal()
         heard = ctx.call(sent.detach().resolve_conj(), *constants)
         return None, None, heard.conj() * step, None, *(None for _ in constants)

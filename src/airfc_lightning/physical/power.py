@@ -75,9 +75,9 @@ class PowerNormalisation(nn.Module):
         uses = signal.shape[:-1].numel()
         if self.budget == "per_batch":
             self._watch_batch(uses)
-            gain = self.gain_for(norm(signal))
+            gain = self.gain_for(_norm(signal))
         elif self.budget == "per_sample" and self.training:
-            gain = self.follow(norm(signal) / uses**0.5)
+            gain = self.follow(_norm(signal) / uses**0.5)
         else:
             gain = self.steady_gain()
         return signal * gain, gain
@@ -144,8 +144,7 @@ class PowerNormalisation(nn.Module):
         return self.log_share.expm1().relu().sum()
 
 
-def norm(signal: Tensor) -> Tensor:
-    """‖signal‖_F of a complex tensor, in float64."""
+def _norm(signal: Tensor) -> Tensor:
     # The gradient of a float32 energy overflows for weak signals, and the energy for strong ones.
     pairs = torch.view_as_real(signal.resolve_conj())
     return torch.linalg.vector_norm(pairs, dtype=torch.float64)
