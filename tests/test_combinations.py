@@ -114,7 +114,7 @@ def table_of_parts():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("config", "cells"), table_of_parts(), ids=lambda own: str(own)[:30])
+@pytest.mark.parametrize(("config", "cells"), list(table_of_parts()), ids=lambda own: str(own)[:30])
 def test_the_table_of_parts_says_what_is_refused(config, cells):
     Path("tiny_parts.py").write_text(TINY)
     np.savez("c.npz", H1=gaussian(8, 4), H2=gaussian(3, 8))

@@ -77,10 +77,10 @@ def print_outcome(settings: RunSettings, outcome: Outcome, folder: Path) -> None
 
 
 def _cost_line(metrics: Metrics) -> str:
-    training = metrics.get("cost/training_uses")
+    uses, training = metrics["cost/channel_uses"], metrics.get("cost/training_uses")
     trained = "uncounted" if training is None else f"{training:,}"
     return (
-        f"{metrics['cost/channel_uses']:g} channel uses and an energy of "
+        f"{uses:g} channel use{'s' * (uses != 1)} and an energy of "
         f"{metrics['cost/energy']:.4g} a sample; {metrics.get('cost/pilot_uses', 0):,} pilots a "
         f"realisation; {trained} uses in training"
     )
