@@ -133,7 +133,7 @@ def test_training_never_ends_on_a_batch_of_one():
     assert [len(labels) for _, labels in loader] == [4583] * len(loader) == [4583, 4583]
 
 
-def test_image_folders_take_mixed_sizes_and_modes_and_name_a_corrupt_file(tmp_path):
+def test_image_folders_take_mixed_sizes_and_modes_and_name_a_corrupt_file(tmp_path, caplog):
     pictures = {
         "grey.png": Image.new("L", (9, 30), 128),
         "colour.JPG": Image.new("RGB", (40, 12), (128, 128, 128)),
@@ -150,6 +150,11 @@ def test_image_folders_take_mixed_sizes_and_modes_and_name_a_corrupt_file(tmp_pa
     assert images.classes == ("cats", "dogs") and images.image_shape == (3, 6, 6)
     assert (len(images.train), len(images.test)) == (8, 2)
     assert (torch.cat([images.train.images, images.test.images]).int() - 128).abs().max() <= 1
+    assert not caplog.text
+    for name in ("phone.HEIC", "notes.txt"):
+        (tmp_path / "cats" / name).write_text("not read")
+    assert load_image_folder(tmp_path, 6, 3).digest == images.digest
+    assert "2 of the 12 files" in caplog.text and ".heic, .txt" in caplog.text
     (tmp_path / "dogs" / "broken.png").write_bytes(b"\x89PNG")
     with pytest.raises(InputError, match=r"broken\.png"):
         load_image_folder(tmp_path, 6, 3)

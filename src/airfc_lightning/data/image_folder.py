@@ -1,5 +1,6 @@
 """A user's own images, one folder a class."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,6 +19,8 @@ TEST_SHARE = 0.2
 
 Samples = list[tuple[Path, int]]
 Scales = dict[str, pixel_depth.Scale]
+
+logger = logging.getLogger(__name__)
 
 
 def load_image_folder(root: Path, size: int, channels: int) -> ImageSet:
@@ -66,13 +69,24 @@ def _classes_in(folder: Path) -> tuple[str, ...]:
 def _samples(folder: Path, classes: tuple[str, ...]) -> Samples:
     from torchvision.datasets.folder import is_image_file, make_dataset
 
-    def is_wanted(path: str) -> bool:
-        hidden = any(part.startswith(".") for part in Path(path).relative_to(folder).parts)
-        return not hidden and (is_image_file(path) or path.lower().endswith(".gif"))
+    def is_visible(path: str) -> bool:
+        return not any(part.startswith(".") for part in Path(path).relative_to(folder).parts)
 
     labels = {name: label for label, name in enumerate(classes)}
-    found = make_dataset(folder, labels, is_valid_file=is_wanted, allow_empty=True)
-    return [(Path(path), label) for path, label in found]
+    samples, others = [], []
+    for path, label in make_dataset(folder, labels, is_valid_file=is_visible, allow_empty=True):
+        if is_image_file(path) or path.lower().endswith(".gif"):
+            samples.append((Path(path), label))
+        else:
+            others.append(Path(path))
+    if others:
+        logger.warning(
+            "Left out %d of the %d files in the classes of %s, by their endings: %s. If they are "
+            "images, save them as PNG or JPEG.",
+            *(len(others), len(others) + len(samples), folder),
+            ", ".join(sorted({path.suffix.lower() or "none" for path in others})[:10]),
+        )
+    return samples
 
 
 def _split(samples: Samples, class_count: int) -> tuple[Samples, Samples]:
