@@ -20,8 +20,8 @@ def draw_figure(paths: Sequence[Path], title: str, note: str, parts: Sequence[Fi
     panels = [
         (part, reading, y) for part in parts for reading in part.readings for y in part.spec.y
     ]
-    columns = min(len(panels), COLUMNS)
-    rows = math.ceil(len(panels) / columns)
+    rows = math.ceil(len(panels) / COLUMNS)
+    columns = math.ceil(len(panels) / rows)
     with picture(*paths, size=(max(3.4 * columns, 6.4), 2.9 * rows + 1.2), dpi=110) as figure:
         grid = figure.subplots(rows, columns, squeeze=False).ravel()
         labels: list[str] = []
