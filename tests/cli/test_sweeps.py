@@ -20,6 +20,29 @@ def sweep_arguments(*overrides):
     return ("train", "-m", *QUICK, "hydra.sweep.dir=sweep", *overrides)
 
 
+COUNTED = """
+import weakref
+from torch import nn
+
+alive, seen = weakref.WeakSet(), []
+
+def network():
+    seen.append(len(alive))
+    model = nn.Sequential(nn.Flatten(), nn.Linear(784, 10))
+    alive.add(model)
+    return model
+"""
+
+
+@pytest.mark.parametrize("launcher", [(), STACKED], ids=["basic", "stacked"])
+def test_a_job_frees_the_users_model_before_the_next_builds_one(command, request, launcher):
+    request.addfinalizer(lambda: sys.modules.pop("counted", None))
+    Path("counted.py").write_text(COUNTED)
+    own = "mode=digital", "network._target_=counted.network"
+    command(*sweep_arguments(*launcher, *own, "seed=0,1,2"))
+    assert sys.modules["counted"].seen == [0, 0, 0]
+
+
 @pytest.mark.parametrize("launcher", [(), STACKED], ids=["basic", "stacked"])
 def test_a_sweep_ends_with_a_summary_and_skips_what_finished(command, evaluate, launcher):
     command(*sweep_arguments(*launcher, "channel.K_db=-inf,10", "seed=0"))

@@ -1,5 +1,6 @@
 """One job from start to end: build, train or restore, test, and report."""
 
+import gc
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -119,8 +120,11 @@ class Job:
     def release(self) -> None:
         """Forget the parts, to free their memory or to start again from the checkpoint."""
         vars(self).pop("start", None)
-        if (parts := vars(self).pop("parts", None)) is not None:
-            parts.dashboards.close(succeeded=False)
+        if "parts" in vars(self):
+            vars(self).pop("parts").dashboards.close(succeeded=False)
+            if self.settings.own_model:
+                # It may be large, and the Trainer's cycles would keep it for several more jobs.
+                gc.collect()
 
     def _report(self, outcome: Outcome) -> Outcome:
         parts, metrics = self.parts, outcome.metrics

@@ -1,6 +1,5 @@
 """From settings to a Lightning ``Trainer``."""
 
-import gc
 import inspect
 import multiprocessing
 import os
@@ -109,8 +108,6 @@ def running(settings: RunSettings) -> Iterator[None]:
     """Round a Trainer's call: an error or a Ctrl-C comes out as what it was."""
     if settings.own_model or settings.data.target:
         seed_globals("data")
-    # The garbage collector would walk the libraries' million objects again and again.
-    gc.freeze()
     try:
         yield
     except SystemExit as stop:
@@ -126,8 +123,6 @@ def running(settings: RunSettings) -> Iterator[None]:
             if is_ours:
                 raise kind(cause.strip()) from error
         raise
-    finally:
-        gc.unfreeze()
 
 
 def _place(parts: Parts) -> dict[str, Any]:
