@@ -66,6 +66,22 @@ def test_figures_are_made_judged_and_not_made_twice(command, capsys):
     assert "18 runs, 18 already finished" in capsys.readouterr().out
 
 
+def test_a_figures_table_names_the_panel_of_each_row(command):
+    axes = "x: ris.M, values: [4], curves: [unit]"
+    panels = (
+        f"  - {{title: {title}, set: {{link.P_max_db: {power_db}, {TINY}}}, {axes}}}"
+        for title, power_db in (("Weak", -20), ("Strong", 10))
+    )
+    Path("both.yaml").write_text("\n".join(["title: Both", "panels:", *panels]))
+    arguments = "output=out", "budget=quick", "budget.seeds=1", "workers=1", "figures=[both.yaml]"
+    command("reproduce", *arguments)
+    powers = {
+        row["panel"]: json.loads(Path("out", row["run"], "metrics.json").read_text())["cost/energy"]
+        for row in rows_of("out/figure_both.csv")
+    }
+    assert list(powers) == ["Weak", "Strong"] and powers["Strong"] > 100 * powers["Weak"]
+
+
 def test_all_the_shipped_figures_can_be_planned():
     settings = parse(ReproduceSettings, plain(compose("reproduce", ["output=out", "budget=paper"])))
     figures = plan_figures(

@@ -91,7 +91,9 @@ def _write_figure(settings: ReproduceSettings, figure: PlannedFigure) -> Section
     parts = [_measured(settings, part) for part in figure.parts]
     note = _note(settings, uses_data=any(part.spec.weight is None for part in parts))
     draw_figure([png, pdf], figure.title, note, parts)
-    write_csv(table, [row for part in parts for row in part.rows()])
+    # Panels may share their curves and their x, and then nothing else tells their rows apart.
+    named = ((part, {"panel": part.spec.title} if len(parts) > 1 else {}) for part in parts)
+    write_csv(table, [row | panel for part, panel in named for row in part.rows()])
     used = settings.model_dump(mode="python", include={"budget", "teacher", "weight_energy"})
     used["panels"] = [
         part.spec.model_dump(exclude={"claims", "own_curves"})
