@@ -11,7 +11,7 @@ import pymanopt
 import torch
 from torch import Tensor
 
-from airfc_lightning.physical.power import energy
+from airfc_lightning.layers.energy import energy
 from airfc_lightning.solvers.problem import History, Problem
 from airfc_lightning.solvers.solver import Solver
 from airfc_lightning.solvers.transceiver import mmse_combiner

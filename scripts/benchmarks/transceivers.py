@@ -13,7 +13,7 @@ from torch.profiler import profile
 from airfc_lightning import JointSolver, RicianChannel, solve
 from airfc_lightning.choices import TransceiverName
 from airfc_lightning.files.weights import read_matrix
-from airfc_lightning.solvers import gains
+from airfc_lightning.solvers.costs import gains
 
 SCALING_ITERATIONS = 60
 

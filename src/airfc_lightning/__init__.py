@@ -6,4 +6,7 @@ use, so that ``--help`` need not wait for PyTorch. None of them loads Lightning 
 
 import lazy_loader
 
+from airfc_lightning.compat.paths import serve_moved_modules
+
+serve_moved_modules()
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

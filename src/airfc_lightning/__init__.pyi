@@ -4,16 +4,15 @@ from .channels.recorded import ArrayChannel, FileChannel
 from .channels.rician import RicianChannel
 from .channels.source import Channel
 from .channels.stacked import StackedChannel
+from .conversion.convert import convert
+from .conversion.export import export_links
+from .conversion.layer_kinds import register_layer
+from .conversion.link_report import link_report
+from .conversion.retuning import retune
+from .conversion.views import LayerView
 from .layers.linear import ComplexLinear
-from .models.conversion import convert
-from .models.export import export_links
-from .models.kinds import register_layer
-from .models.link_report import link_report
-from .models.retuning import retune
-from .models.views import LayerView
-from .physical.air_linear import AirLinear, penalty
-from .physical.amplifiers import ActiveSurface
-from .physical.connected import ConnectedSurface
+from .link.air_linear import AirLinear
+from .link.penalty import penalty
 from .physical.impairments import (
     Ageing,
     DeadElements,
@@ -24,16 +23,18 @@ from .physical.impairments import (
 from .physical.media import CascadeMedium, DirectMedium, ParallelMedium
 from .physical.medium import Medium
 from .physical.pilots import Pilots
-from .physical.surfaces import (
-    CoupledSurface,
-    QuantizedSurface,
-    RelaxedSurface,
-    Surface,
-    UnitSurface,
-)
 from .solvers.alternating import AlternatingSolver
 from .solvers.joint import JointSolver
 from .solvers.solving import solve
+from .surfaces.active import ActiveSurface
+from .surfaces.connected import ConnectedSurface
+from .surfaces.elements import (
+    CoupledSurface,
+    QuantizedSurface,
+    RelaxedSurface,
+    UnitSurface,
+)
+from .surfaces.surface import Surface
 
 __all__ = [
     "ActiveSurface",

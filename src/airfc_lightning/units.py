@@ -2,6 +2,8 @@
 
 import math
 
+from airfc_lightning.errors import require
+
 MAX_POWER_DB = 200.0
 MAX_NOISE_DB = 600.0
 MAX_GAIN_DB = 400.0
@@ -18,3 +20,18 @@ def from_db(level_db: float) -> float:
 def to_db(power: float) -> float:
     """The level in dB of a linear power; 0 gives ``-inf``."""
     return -math.inf if power == 0 else 10 * math.log10(power)
+
+
+def checked_power(power_db: float) -> float:
+    """P, linear."""
+    require(abs(power_db) <= MAX_POWER_DB, f"power_db={power_db} must be within ±{MAX_POWER_DB:g}.")
+    return from_db(power_db)
+
+
+def checked_noise(noise_db: float) -> float:
+    """σ², linear."""
+    require(
+        abs(noise_db) <= MAX_NOISE_DB or noise_db == -math.inf,
+        f"noise_db={noise_db} must be within ±{MAX_NOISE_DB:g}, or -inf.",
+    )
+    return from_db(noise_db)

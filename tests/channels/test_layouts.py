@@ -17,7 +17,7 @@ from airfc_lightning.config.overrides import prepare_overrides
 from airfc_lightning.config.schema import RunSettings, parse
 from airfc_lightning.errors import InputError
 from airfc_lightning.runs.fingerprint import fingerprint
-from airfc_lightning.runs.link import build_medium
+from airfc_lightning.runs.link_building import build_medium
 
 H1, H2, HD = gaussian(3, 8, 5), gaussian(3, 6, 8), gaussian(3, 6, 5)
 SIDES = ("mt", "rm")

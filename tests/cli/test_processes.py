@@ -144,7 +144,7 @@ def test_two_ranks_average_their_gradients_and_test_each_sample_once(monkeypatch
     parts = Job(settings, RunFolder(Path("alone"))).parts
     alone, data = parts.module, parts.data.module
     for rank, (images, labels) in zip(range(2), data.train_dataloader(), strict=False):
-        monkeypatch.setattr("airfc_lightning.physical.noise._rank", lambda rank=rank: rank)
+        monkeypatch.setattr("airfc_lightning.link.noise._rank", lambda rank=rank: rank)
         logits, _ = alone.logits_and_penalty(images, "train", rank, 0, 0)
         (torch.nn.functional.cross_entropy(logits, labels) / 2).backward()
     for name, parameter in alone.named_parameters():

@@ -10,7 +10,7 @@ from hydra.plugins.sweeper import Sweeper
 from support import QUICK, rows_of, wandb_runs
 
 from airfc_lightning.reports.dashboards import Dashboards
-from airfc_lightning.runs import link
+from airfc_lightning.runs import link_building as link
 from airfc_lightning.training.checkpoints import RunCheckpoints
 
 STACKED = ("hydra/launcher=stacked", "hydra.launcher.n_jobs=1")

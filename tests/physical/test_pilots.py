@@ -11,7 +11,7 @@ from airfc_lightning.config.schema import RunSettings, parse
 from airfc_lightning.errors import InputError
 from airfc_lightning.physical.pilots import _rank_one_hops
 from airfc_lightning.runs.fingerprint import telling
-from airfc_lightning.runs.link import build_medium
+from airfc_lightning.runs.link_building import build_medium
 from airfc_lightning.runs.restoring import _world
 
 EXACT = air.Pilots(1, 0, -math.inf)

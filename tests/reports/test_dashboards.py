@@ -19,12 +19,12 @@ from torch.utils.data import DataLoader
 
 from airfc_lightning.reports.dashboards import (
     Dashboards,
-    Destination,
     csv_logger,
     tensorboard_logger,
     wandb_logger,
 )
 from airfc_lightning.reports.overview import LinkView
+from airfc_lightning.reports.wandb_session import Destination
 from airfc_lightning.solvers.problem import History
 
 PLACE, FOLDER, KEY = Destination("airfc-lightning"), Path("run"), "a" * 40

@@ -10,8 +10,9 @@ from support import close, gaussian
 
 from airfc_lightning import CoupledSurface, Realisation, RelaxedSurface, UnitSurface
 from airfc_lightning.solvers import alternating
+from airfc_lightning.solvers.costs.full import ReducedCost
 from airfc_lightning.solvers.problem import Problem
-from airfc_lightning.solvers.transceiver import ReducedCost, allocate_power, mmse_combiner
+from airfc_lightning.solvers.transceiver import allocate_power, mmse_combiner
 
 WEIGHT = gaussian(3, 2)
 tensor = torch.from_numpy

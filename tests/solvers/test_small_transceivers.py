@@ -23,9 +23,9 @@ from airfc_lightning import (
 )
 from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.errors import InputError
-from airfc_lightning.physical.transceivers import transceiver_named
+from airfc_lightning.link.transceivers import transceiver_named
+from airfc_lightning.solvers.costs.by_transceiver import cost_class
 from airfc_lightning.solvers.fit import fit
-from airfc_lightning.solvers.kinds import cost_class
 from airfc_lightning.solvers.objectives import Weighting
 from airfc_lightning.solvers.problem import Problem
 

@@ -21,8 +21,8 @@ from airfc_lightning import (
     solve,
 )
 from airfc_lightning.errors import InputError
+from airfc_lightning.link.transceivers import transceiver_named
 from airfc_lightning.physical.impairments import EstimationError
-from airfc_lightning.physical.transceivers import transceiver_named
 from airfc_lightning.reports.solution_file import write_solution
 from airfc_lightning.solvers.fit import fit, fit_transceivers
 from airfc_lightning.solvers.objectives import Weighting

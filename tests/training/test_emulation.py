@@ -10,7 +10,7 @@ from airfc_lightning.errors import InputError
 from airfc_lightning.layers.linear import ComplexLinear
 from airfc_lightning.seeding import stream
 from airfc_lightning.training.emulation import Emulation
-from airfc_lightning.training.link_monitor import LinkMeter, Reading
+from airfc_lightning.training.link_meter import LinkMeter, Reading
 
 INPUTS = torch.randn(5, 8, 3, dtype=torch.complex64, generator=stream(0, "inputs"))
 BATCHES = INPUTS.unbind()

@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from airfc_lightning.channels.stages import Stage, as_stage
+from airfc_lightning.surfaces.stages import Stage, as_stage
 
 
 @dataclass(frozen=True)

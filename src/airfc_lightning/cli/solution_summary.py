@@ -3,9 +3,9 @@
 import torch
 
 from airfc_lightning.console import pasteable, print_summary
-from airfc_lightning.physical.power import energy
-from airfc_lightning.physical.transceivers import REAL_PER_COMPLEX, Transceiver
-from airfc_lightning.runs.solving import Solved
+from airfc_lightning.layers.energy import energy
+from airfc_lightning.link.transceivers import REAL_PER_COMPLEX, Transceiver
+from airfc_lightning.runs.solve_job import Solved
 from airfc_lightning.solvers.problem import Solution
 from airfc_lightning.units import to_db
 

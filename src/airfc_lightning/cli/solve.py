@@ -20,7 +20,7 @@ def _task(config: DictConfig) -> None:
         settings = parse(SolveSettings, plain(config))
         # PyTorch takes seconds to import; a refusal should not wait for it.
         from airfc_lightning.cli.solution_summary import print_solution
-        from airfc_lightning.physical.transceivers import transceiver_named
-        from airfc_lightning.runs.solving import solve_to_file
+        from airfc_lightning.link.transceivers import transceiver_named
+        from airfc_lightning.runs.solve_job import solve_to_file
 
         print_solution(solve_to_file(settings), transceiver_named(settings.link.transceiver))

@@ -10,7 +10,7 @@ from omegaconf import DictConfig
 
 from airfc_lightning.console import pasteable, print_summary
 from airfc_lightning.errors import InputError, require
-from airfc_lightning.runs.link import describe_channel_file
+from airfc_lightning.runs.link_building import describe_channel_file
 from airfc_lightning.sweeps.grid import Grid
 from airfc_lightning.sweeps.summary import summarise
 

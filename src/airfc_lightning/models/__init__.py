@@ -1,1 +1,1 @@
-"""Whole networks: the paper's two, and any other by conversion."""
+"""The paper's networks."""

@@ -1,1 +1,1 @@
-"""What an engineer sets: surfaces, media, power, the feedback link, and ``AirLinear``."""
+"""What lies between the antennas: media, their responses, impairments and pilots."""

@@ -11,14 +11,15 @@ from torch import Tensor, nn
 
 from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.channels.source import Channel, Route
-from airfc_lightning.channels.stages import Stage
 from airfc_lightning.errors import require
-from airfc_lightning.physical.amplifiers import Levels, Response, respond
+from airfc_lightning.physical.amplification import Levels, Response, respond
 from airfc_lightning.physical.impairments import Hardware, Impairment
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.physical.pilots import Sounding, sounding_for
-from airfc_lightning.physical.surfaces import Surface, UnitSurface
 from airfc_lightning.seeding import stream
+from airfc_lightning.surfaces.elements import UnitSurface
+from airfc_lightning.surfaces.stages import Stage
+from airfc_lightning.surfaces.surface import Surface
 
 _KEPT = "_kept_matrix"
 

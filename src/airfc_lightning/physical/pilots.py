@@ -9,13 +9,12 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from airfc_lightning.channels.realisation import Realisation
-from airfc_lightning.channels.stages import Diagonal
 from airfc_lightning.errors import InputError, require
 from airfc_lightning.physical.impairments import EstimationError, Impairment
-from airfc_lightning.physical.noise import checked_noise
-from airfc_lightning.physical.power import checked_power
-from airfc_lightning.physical.surfaces import Surface
 from airfc_lightning.seeding import stream
+from airfc_lightning.surfaces.stages import Diagonal
+from airfc_lightning.surfaces.surface import Surface
+from airfc_lightning.units import checked_noise, checked_power
 
 if TYPE_CHECKING:
     from airfc_lightning.physical.media import SimulatedMedium

@@ -5,8 +5,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from airfc_lightning.reports.curves import Curve, draw_curve, is_number, lay_out_axis, value_label
 from airfc_lightning.reports.records import write_csv
+from airfc_lightning.reports.result_curves import (
+    Curve,
+    draw_curve,
+    is_number,
+    lay_out_axis,
+    value_label,
+)
 from airfc_lightning.reports.style import AXIS_LABELS, picture
 
 Row = dict[str, Any]

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from airfc_lightning.reports.curves import value_label
+from airfc_lightning.reports.result_curves import value_label
 from airfc_lightning.reproduction.measurements import FigureData
 from airfc_lightning.reproduction.rules import Judge, combine
 from airfc_lightning.reproduction.spec import Check, Claim

@@ -7,7 +7,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from airfc_lightning.reports.curves import Curve, draw_curve, lay_out_axis
+from airfc_lightning.reports.result_curves import Curve, draw_curve, lay_out_axis
 from airfc_lightning.reports.style import AXIS_LABELS, add_title, picture, use_log_scale
 from airfc_lightning.reproduction.measurements import FigureData
 from airfc_lightning.reproduction.planning import SOLVED_RESULTS

@@ -12,7 +12,7 @@ from typing import Literal
 import numpy as np
 from scipy.special import stdtrit
 
-from airfc_lightning.reports.curves import value_label
+from airfc_lightning.reports.result_curves import value_label
 from airfc_lightning.reproduction.measurements import Series
 from airfc_lightning.reproduction.spec import Check
 

@@ -12,10 +12,10 @@ from airfc_lightning.files.atomic import write_atomically
 from airfc_lightning.reports.records import read_metrics, write_csv, write_json
 from airfc_lightning.reproduction.claims import judge_claims
 from airfc_lightning.reproduction.drawing import draw_figure
-from airfc_lightning.reproduction.kinds import KINDS, kind_of
 from airfc_lightning.reproduction.measurements import FigureData, Point
 from airfc_lightning.reproduction.page import Section, write_page
 from airfc_lightning.reproduction.planning import PlannedFigure, PlannedPart, ReproduceSettings
+from airfc_lightning.reproduction.point_kinds import KINDS, kind_of
 from airfc_lightning.runs.folder import RunFolder
 from airfc_lightning.sweeps.watching import watching
 

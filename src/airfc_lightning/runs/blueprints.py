@@ -16,20 +16,20 @@ from torch import Tensor, nn
 from airfc_lightning.config.plugins import build, locate, takes
 from airfc_lightning.config.saved import is_default
 from airfc_lightning.config.schema import RunSettings
-from airfc_lightning.errors import InputError, first_line, require
-from airfc_lightning.models.calibration import observing
-from airfc_lightning.models.converted import LinkPlan
-from airfc_lightning.models.paper import AirNetwork, Teacher, feature_count
-from airfc_lightning.models.selection import (
+from airfc_lightning.conversion.calibration import observing
+from airfc_lightning.conversion.converted import LinkPlan
+from airfc_lightning.conversion.selection import (
     is_optional,
     joined,
     select_layers,
     staying_digital,
     warn_of_digital,
 )
-from airfc_lightning.physical.transceivers import transceiver_named
+from airfc_lightning.errors import InputError, first_line, require
+from airfc_lightning.link.transceivers import transceiver_named
+from airfc_lightning.models.paper import AirNetwork, Teacher, feature_count
 from airfc_lightning.runs.fingerprint import file_digest
-from airfc_lightning.runs.link import LinkMaker, build_run_medium, build_solver
+from airfc_lightning.runs.link_building import LinkMaker, build_run_medium, build_solver
 from airfc_lightning.runs.optimizers import build_recipe
 from airfc_lightning.runs.run_data import RunData, Task
 from airfc_lightning.solvers.preparing import simulated

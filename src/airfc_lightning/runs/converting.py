@@ -12,10 +12,10 @@ from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import nn
 from torchmetrics import Metric
 
+from airfc_lightning.conversion.batches import run
+from airfc_lightning.conversion.convert import convert_by_plan
+from airfc_lightning.conversion.converted import LinkPlan
 from airfc_lightning.errors import require
-from airfc_lightning.models.batches import run
-from airfc_lightning.models.conversion import convert_by_plan
-from airfc_lightning.models.converted import LinkPlan
 
 
 def convert_teacher(

@@ -2,7 +2,7 @@
 
 from torch import nn
 
-from airfc_lightning.physical.link import Link
+from airfc_lightning.link.link import Link
 from airfc_lightning.training.link_callback import parts_of
 
 

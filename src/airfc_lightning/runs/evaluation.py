@@ -12,8 +12,8 @@ from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import Tensor
 
+from airfc_lightning.conversion.link_report import LinkReport, link_report
 from airfc_lightning.data.module import ImageData
-from airfc_lightning.models.link_report import LinkReport, link_report
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.reports.records import Metrics
 from airfc_lightning.runs.costs import overhead_costs
@@ -26,7 +26,7 @@ from airfc_lightning.training.classifier import Classifier
 from airfc_lightning.training.emulation import Emulation
 from airfc_lightning.training.link_callback import parts_of
 from airfc_lightning.training.link_monitor import LinkMonitor
-from airfc_lightning.training.progress import Progress
+from airfc_lightning.training.progress_callback import Progress
 
 logger = logging.getLogger(__name__)
 

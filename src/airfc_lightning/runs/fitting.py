@@ -7,7 +7,7 @@ from pathlib import Path
 from lightning.pytorch import Callback
 
 from airfc_lightning.config.schema import RunSettings
-from airfc_lightning.physical.power import PowerNormalisation
+from airfc_lightning.link.power import PowerNormalisation
 from airfc_lightning.runs.parts import Parts
 from airfc_lightning.runs.trainers import build_fit_trainer, link_callbacks, running
 from airfc_lightning.training.checkpoints import (
@@ -17,7 +17,7 @@ from airfc_lightning.training.checkpoints import (
     read_checkpoint,
 )
 from airfc_lightning.training.link_callback import parts_of
-from airfc_lightning.training.progress import Progress
+from airfc_lightning.training.progress_callback import Progress
 
 # With the penalty in the loss, P_tx stays within a few per cent of P.
 SUSPECT_OVERSHOOT = 1.25

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from airfc_lightning.config.schema import RunSettings
+from airfc_lightning.conversion.converted import ConvertedLayer
+from airfc_lightning.conversion.refitting import one_surface
 from airfc_lightning.errors import require
-from airfc_lightning.models.converted import ConvertedLayer
-from airfc_lightning.models.refitting import one_surface
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.reports.overview import LinkView, draw_overview
 from airfc_lightning.reports.records import write_csv, write_metrics

@@ -11,8 +11,8 @@ from airfc_lightning.channels.source import Channel
 from airfc_lightning.config.plugins import targets_in
 from airfc_lightning.config.schema import RunSettings, parse
 from airfc_lightning.config.trust import is_own_class, require_trusted
+from airfc_lightning.conversion.convert import convert_by_plan
 from airfc_lightning.errors import require
-from airfc_lightning.models.conversion import convert_by_plan
 from airfc_lightning.physical.impairments import Impairment
 from airfc_lightning.runs.parts import choose_blueprint
 from airfc_lightning.runs.process import borrowed_process

@@ -2,15 +2,15 @@
 
 from pathlib import Path
 
+from airfc_lightning.compat.optimiser_state import converted_layers, migrate_checkpoint
+from airfc_lightning.compat.tiled_layers import is_solved
 from airfc_lightning.config.schema import RunSettings, parse
-from airfc_lightning.models.migration import is_solved
-from airfc_lightning.physical.air_linear import AirLinear
-from airfc_lightning.physical.link import Link
+from airfc_lightning.link.air_linear import AirLinear
+from airfc_lightning.link.link import Link
 from airfc_lightning.physical.media import SimulatedMedium
-from airfc_lightning.runs.link import sends_pilots
+from airfc_lightning.runs.link_building import sends_pilots
 from airfc_lightning.runs.parts import Parts
 from airfc_lightning.training.checkpoints import load_weights, read_checkpoint
-from airfc_lightning.training.migration import converted_layers, migrate_checkpoint
 
 _LEVELS = (
     "power.max_power",

@@ -28,7 +28,7 @@ from airfc_lightning.training.channel_schedule import ChannelSchedule
 from airfc_lightning.training.coding import Coding
 from airfc_lightning.training.emulation import Emulation
 from airfc_lightning.training.link_callback import parts_of
-from airfc_lightning.training.progress import Progress
+from airfc_lightning.training.progress_callback import Progress
 
 _OURS: dict[str, Any] = {
     "logger": False,

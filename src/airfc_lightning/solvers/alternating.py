@@ -8,12 +8,12 @@ from torch import Tensor
 
 from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.errors import require
-from airfc_lightning.physical.power import energy
-from airfc_lightning.physical.surfaces import Surface
-from airfc_lightning.physical.transceivers import FULL, Transceiver
+from airfc_lightning.layers.energy import energy
+from airfc_lightning.link.transceivers import FULL, Transceiver
 from airfc_lightning.solvers.problem import History, Problem
 from airfc_lightning.solvers.solver import Solver
 from airfc_lightning.solvers.transceiver import RANK_TOLERANCE, mmse_combiner
+from airfc_lightning.surfaces.surface import Surface
 
 # Beyond this many elements, Lanczos on the factors of Ω is faster than forming it.
 DENSE_ELEMENTS = 256

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from airfc_lightning.channels.realisation import Realisation
-from airfc_lightning.solvers.cost import Cost
+from airfc_lightning.solvers.costs.cost import Cost
 from airfc_lightning.solvers.problem import History
 
 MAX_SWEEPS = 20

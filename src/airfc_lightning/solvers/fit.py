@@ -6,9 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from airfc_lightning.physical.amplifiers import Levels, respond
+from airfc_lightning.link.transceivers import FULL, Transceiver
+from airfc_lightning.physical.amplification import Levels, respond
 from airfc_lightning.physical.media import SimulatedMedium
-from airfc_lightning.physical.transceivers import FULL, Transceiver
 from airfc_lightning.solvers.objectives import Weighting
 from airfc_lightning.solvers.preparing import one_blas_thread, starts_for, widen
 from airfc_lightning.solvers.problem import History, Problem, Solution

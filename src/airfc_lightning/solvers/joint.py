@@ -9,14 +9,14 @@ from torch import Tensor
 
 from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.errors import require
-from airfc_lightning.physical.surfaces import Surface
-from airfc_lightning.physical.transceivers import FULL, Transceiver
-from airfc_lightning.solvers.amplified import AmplifiedCost
-from airfc_lightning.solvers.cost import Cost
+from airfc_lightning.link.transceivers import FULL, Transceiver
+from airfc_lightning.solvers.costs.amplified import AmplifiedCost
+from airfc_lightning.solvers.costs.by_transceiver import cost_class
+from airfc_lightning.solvers.costs.cost import Cost
 from airfc_lightning.solvers.descent import descend
-from airfc_lightning.solvers.kinds import cost_class
 from airfc_lightning.solvers.problem import History, Problem, is_elementwise
 from airfc_lightning.solvers.solver import Solver
+from airfc_lightning.surfaces.surface import Surface
 
 SHORTEST_WINDOW = 10
 

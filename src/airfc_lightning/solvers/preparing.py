@@ -10,10 +10,10 @@ from torch import Tensor
 
 from airfc_lightning.channels.source import Channel
 from airfc_lightning.errors import InputError
-from airfc_lightning.physical.amplifiers import Levels
+from airfc_lightning.layers.energy import energies
+from airfc_lightning.physical.amplification import Levels
 from airfc_lightning.physical.media import ParallelMedium, SimulatedMedium
 from airfc_lightning.physical.medium import Medium
-from airfc_lightning.solvers.scoring import energies
 from airfc_lightning.units import to_db
 
 HOPELESS_SNR_DB = -20.0

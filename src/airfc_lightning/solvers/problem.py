@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from airfc_lightning.channels.realisation import Realisation
-from airfc_lightning.channels.stages import Diagonal, Stage
-from airfc_lightning.physical.amplifiers import Levels, Response, respond
-from airfc_lightning.physical.surfaces import Surface
-from airfc_lightning.physical.transceivers import FULL, Transceiver
+from airfc_lightning.link.transceivers import FULL, Transceiver
+from airfc_lightning.physical.amplification import Levels, Response, respond
 from airfc_lightning.solvers.objectives import Weighting
+from airfc_lightning.surfaces.stages import Diagonal, Stage
+from airfc_lightning.surfaces.surface import Surface
 
 _NO_STAGES = torch.zeros(0, 0, dtype=torch.float64)
 _NO_LIMIT = torch.zeros(0, dtype=torch.float64)

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from airfc_lightning.physical.amplifiers import Response
+from airfc_lightning.layers.energy import energies
+from airfc_lightning.physical.amplification import Response
 from airfc_lightning.solvers.transceiver import RANK_TOLERANCE
 
 
@@ -37,9 +38,3 @@ def modes_through(response: Response, precoder: Tensor, noise_power: float) -> T
     _, values, whitened = torch.linalg.svd(heard, full_matrices=False)
     whitened = whitened * (values.square() > RANK_TOLERANCE * values[:, :1].square())[..., None]
     return (torch.linalg.svdvals(whitened[..., : signal.shape[-1]]).square() > 0.5).sum(-1)
-
-
-def energies(matrices: Tensor) -> Tensor:
-    """‖·‖² of each matrix."""
-    # Several times faster than matrix_norm, which takes the modulus of every complex entry.
-    return torch.view_as_real(matrices.resolve_conj()).square().sum((-3, -2, -1))

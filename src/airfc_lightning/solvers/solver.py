@@ -10,14 +10,14 @@ from torch import Tensor
 
 from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.errors import require
-from airfc_lightning.physical.amplifiers import scaled_reflection
+from airfc_lightning.link.transceivers import FULL, Transceiver, transceiver_named
+from airfc_lightning.physical.amplification import scaled_reflection
 from airfc_lightning.physical.media import SimulatedMedium
-from airfc_lightning.physical.surfaces import Surface
-from airfc_lightning.physical.transceivers import FULL, Transceiver, transceiver_named
+from airfc_lightning.solvers.costs.by_transceiver import cost_class
 from airfc_lightning.solvers.discrete import round_and_search
-from airfc_lightning.solvers.kinds import cost_class
 from airfc_lightning.solvers.problem import History, Problem, Solution, is_elementwise
 from airfc_lightning.solvers.scoring import errors_of, errors_through, modes_of, modes_through
+from airfc_lightning.surfaces.surface import Surface
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,10 +10,8 @@ from torch import Tensor
 from airfc_lightning.channels.source import Channel
 from airfc_lightning.choices import TransceiverName
 from airfc_lightning.errors import require
+from airfc_lightning.link.transceivers import transceiver_named
 from airfc_lightning.physical.medium import Medium
-from airfc_lightning.physical.noise import checked_noise
-from airfc_lightning.physical.power import checked_power
-from airfc_lightning.physical.transceivers import transceiver_named
 from airfc_lightning.progress import progress_bar
 from airfc_lightning.solvers.fit import fit, limit_as_set
 from airfc_lightning.solvers.joint import JointSolver
@@ -21,7 +19,7 @@ from airfc_lightning.solvers.objectives import Weighting
 from airfc_lightning.solvers.preparing import simulated, warn_if_hopeless, widen
 from airfc_lightning.solvers.problem import Solution
 from airfc_lightning.solvers.solver import Solver
-from airfc_lightning.units import MAX_ANTENNAS
+from airfc_lightning.units import MAX_ANTENNAS, checked_noise, checked_power
 
 
 def solve(

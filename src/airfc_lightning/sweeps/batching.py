@@ -9,7 +9,7 @@ from airfc_lightning.config.plugins import targets_in
 from airfc_lightning.config.schema import RunSettings
 from airfc_lightning.runs.fingerprint import digest, telling
 from airfc_lightning.runs.job import Job
-from airfc_lightning.sweeps.cost import estimated_seconds
+from airfc_lightning.sweeps.duration import estimated_seconds
 
 MAX_STACK = 32
 

@@ -11,8 +11,8 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import nn
 
+from airfc_lightning.conversion.converted import ConvertedLayer
 from airfc_lightning.errors import require
-from airfc_lightning.models.converted import ConvertedLayer
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.training.link_callback import LinkCallback, Loader, parts_of
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from airfc_lightning.errors import Diverged
-from airfc_lightning.physical.air_linear import Penalty
-from airfc_lightning.physical.noise import Noise
+from airfc_lightning.link.noise import Noise
+from airfc_lightning.link.penalty import Penalty
 from airfc_lightning.training.learner import Learner, step_name
 from airfc_lightning.training.recipe import Recipe
 

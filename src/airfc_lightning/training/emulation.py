@@ -9,8 +9,8 @@ from typing import Any
 from lightning.pytorch import LightningModule, Trainer
 from torch import nn
 
+from airfc_lightning.conversion.converted import ConvertedLayer
 from airfc_lightning.errors import require
-from airfc_lightning.models.converted import ConvertedLayer
 from airfc_lightning.solvers.problem import History
 from airfc_lightning.training.channel_schedule import ChannelSchedule
 from airfc_lightning.training.link_callback import Loader, parts_of

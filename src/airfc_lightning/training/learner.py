@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy
 from torch.optim import Optimizer
 
+from airfc_lightning.compat.optimiser_state import migrate_checkpoint
 from airfc_lightning.errors import require
 from airfc_lightning.layers.batch_norm import ComplexBatchNorm
-from airfc_lightning.training.migration import migrate_checkpoint
 from airfc_lightning.training.recipe import Recipe
 
 

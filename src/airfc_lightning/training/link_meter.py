@@ -11,15 +11,15 @@ from torch.func import debug_unwrap
 from torch.utils.hooks import RemovableHandle
 
 from airfc_lightning.channels.source import loss_db
-from airfc_lightning.models.batches import row_chunks
-from airfc_lightning.models.converted import ConvertedLayer
-from airfc_lightning.models.traffic import traffic
-from airfc_lightning.physical.air_linear import AirLinear
-from airfc_lightning.physical.link import Link
+from airfc_lightning.conversion.batches import row_chunks
+from airfc_lightning.conversion.converted import ConvertedLayer
+from airfc_lightning.conversion.tile_traffic import traffic
+from airfc_lightning.link.air_linear import AirLinear
+from airfc_lightning.link.link import Link
+from airfc_lightning.link.stage_control import Crossing
+from airfc_lightning.link.traffic import Traffic
+from airfc_lightning.link.transceivers import REAL_PER_COMPLEX
 from airfc_lightning.physical.media import SimulatedMedium
-from airfc_lightning.physical.stage_control import Crossing
-from airfc_lightning.physical.traffic import Traffic
-from airfc_lightning.physical.transceivers import REAL_PER_COMPLEX
 from airfc_lightning.training.link_callback import parts_of
 from airfc_lightning.units import to_db
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, vmap
 
-from airfc_lightning.physical.air_linear import AirLinear
+from airfc_lightning.link.air_linear import AirLinear
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.training.classifier import Classifier
 from airfc_lightning.training.curves import Row, is_sound

@@ -1,0 +1,1 @@
+"""The conventional link, which sends a layer's output as bits."""

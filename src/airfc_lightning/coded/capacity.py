@@ -1,0 +1,86 @@
+"""The surface setting and the beams that carry the most bits."""
+
+import copy
+import math
+import sys
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from airfc_lightning.physical.media import SimulatedMedium
+from airfc_lightning.solvers.costs.cost import Cost
+from airfc_lightning.solvers.discrete import round_and_search
+from airfc_lightning.solvers.joint import JointSolver
+from airfc_lightning.solvers.preparing import one_blas_thread, starts_for, widen
+from airfc_lightning.solvers.problem import History, Problem, linearised
+from airfc_lightning.solvers.shannon import water_filling, water_filling_capacity
+
+
+def best_beams(matrix: Tensor, power: float, noise_power: float) -> Tensor:
+    """B ``[n_tx, n_tx]``, such that sending with the covariance B Bᴴ reaches the capacity of H."""
+    _, values, directions = torch.linalg.svd(matrix)
+    shares, _ = water_filling(values[values > 0], power, noise_power)
+    powers = functional.pad(power * shares, (0, matrix.shape[1] - len(shares)))
+    return directions.mH * powers.sqrt()
+
+
+def carried_bits(matrix: Tensor, beams: Tensor, noise_power: float) -> float:
+    """log₂ det(I + H B Bᴴ Hᴴ / σ²): what a channel use can carry with these beams."""
+    ratios = torch.linalg.svdvals(matrix @ beams).square() / noise_power
+    return float(ratios.log1p().sum()) / math.log(2)
+
+
+class CapacityCost(Cost):
+    """1 / C, so that a search's relative tolerance is one on the capacity."""
+
+    def value(self, matrix: Tensor) -> float:
+        bits = water_filling_capacity(matrix, self.problem.power, self.problem.noise_power)
+        return 1 / bits if bits > 0 else sys.float_info.max
+
+    def value_and_gradient(self, reflection: Tensor) -> tuple[float, Tensor]:
+        problem = self.problem
+        matrix, pull_back = linearised(problem.channel, problem.surface, reflection)
+        beams, value = best_beams(matrix, problem.power, problem.noise_power), self.value(matrix)
+        # The beams are optimal, so their own change adds nothing to the slope.
+        heard = matrix @ beams
+        received = heard @ heard.mH + problem.noise_power * torch.eye(len(matrix)).to(matrix)
+        slope = torch.linalg.solve(received, heard @ beams.mH) * (2 / math.log(2))
+        return value, pull_back(-slope * value * value)
+
+    def transceiver(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
+        beams = best_beams(matrix, self.problem.power, self.problem.noise_power)
+        return beams[None], (matrix @ beams).mH[None]
+
+    def warm_ups(self, matrix: Tensor) -> list[tuple[Cost, int]]:
+        return []
+
+
+@dataclass(frozen=True, kw_only=True)
+class CapacitySearch(JointSolver):
+    """The joint solver's search over the surface, for the capacity of the estimated channel."""
+
+    def tune(self, medium: SimulatedMedium, power: float, noise_power: float, warm: bool) -> None:
+        """Set the medium's surface; ``warm`` starts from its present setting."""
+        if not medium.tunable:
+            return
+        surface = copy.deepcopy(medium.surface).cpu().double()
+        starts = starts_for(medium, self.restarts, medium.setting if warm else None)
+        channel, no_weight = medium.estimate.map(widen), torch.zeros(0)
+        problem = Problem(no_weight, channel, surface, starts, True, power, noise_power)
+        with one_blas_thread():
+            found = [self._climb(problem, start) for start in starts]
+        cost = CapacityCost(problem)
+        medium.setting.copy_(min(found, key=lambda own: cost.value(problem.matrix(own))))
+
+    def _climb(self, problem: Problem, setting: Tensor) -> Tensor:
+        if not problem.matrix(setting).any():
+            return setting
+        rounds = bool(problem.surface.moves)
+        smooth = replace(problem, surface=problem.surface.continuous()) if rounds else problem
+        if self.max_iterations > 0:
+            setting = self._best_setting(CapacityCost(smooth), setting, History())
+        if rounds:
+            return round_and_search(CapacityCost(problem), smooth.surface(setting), History())
+        return setting

@@ -1,0 +1,1 @@
+"""Putting the layers of any PyTorch model over the air."""

@@ -1,0 +1,90 @@
+"""The hardware settings of a converted model, as one file."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from airfc_lightning.conversion.calibration import observing
+from airfc_lightning.conversion.converted import ConvertedLayer
+from airfc_lightning.conversion.passage import Passage
+from airfc_lightning.conversion.retuning import converted_layers
+from airfc_lightning.errors import require
+from airfc_lightning.files.atomic import replacing
+from airfc_lightning.files.versions import LINKS_VERSION, VERSION_KEY
+from airfc_lightning.physical.amplification import scaled_reflection
+
+
+@torch.no_grad()
+def export_links(model: nn.Module, path: str | Path) -> None:
+    """Write every tile's settings to an ``.npz`` file, with keys ``LAYER/NAME``.
+
+    ``layers`` lists the layers' names. For a row x of a layer's input (a patch, for a convolution),
+    with a zero appended for the index −1, tile t does this:
+
+    1. Its symbols are s = x[``inputs``[t, :, 0]] + j·x[``inputs``[t, :, 1]].
+    2. It sends ``F1``[t] (s − ``input_mean``[t]) with the surface at ``v``[t]. That crosses
+       the true channel ``H`` (``H``[t] if each tile has its own), and meets noise of
+       ``noise_power``. The receiver applies ``F2``[t].
+    3. That is added to the outputs number ``outputs``[t]; those of −1 are dropped.
+
+    The layer's row is the sum plus ``output_offset``, or its real part if ``real``. ``bias``, if
+    there is one, is added last.
+
+    ``H1``, ``H2``, ``Hd`` and ``H_between_1``… are the channel, as in solution files.
+    A connected surface has ``Theta`` in place of ``v``. An active one has its gains in ``v``, and
+    adds noise of ``stage_noise_power`` at each element.
+    """
+    path = Path(path).expanduser()
+    require(path.suffix.lower() == ".npz", f"{path} must end in .npz.")
+    layers = converted_layers(model)
+    require(
+        all(layer.is_analog for layer in layers.values()),
+        "A coded link has no F1 and F2 to export. Export a run of mode=emulation.",
+    )
+    arrays = {"layers": np.array(list(layers)), VERSION_KEY: np.array(LINKS_VERSION)}
+    with observing(model, {}):
+        for name, layer in layers.items():
+            for key, tensor in _settings(layer).items():
+                arrays[f"{name}/{key}"] = tensor.detach().cpu().resolve_conj().numpy()
+    with replacing(path) as file:
+        np.savez(file, **arrays)  # type: ignore[arg-type]
+
+
+def _settings(layer: ConvertedLayer) -> dict[str, Tensor]:
+    tiling, medium = layer.tiling, layer.medium
+    (rows, columns), (n_out, width) = tiling.blocks(), tiling.shape
+    # Features numbered from 1 go through the tiling, whose padding is 0.
+    numbers = torch.arange(1, tiling.groups * width + 1, dtype=torch.float64)
+    inputs = tiling.cut_inputs(numbers if tiling.is_real else numbers.to(torch.complex128))
+    outputs = tiling.cut_outputs(torch.arange(1, n_out + 1))
+    stage, passage = medium.stage(), Passage(layer)
+    reflection, channel, combiners = stage.values, medium.true_matrix(), layer.combiner_matrices()
+    each_stage = {}
+    if (response := passage.response(slice(None))) is not None and layer.stages is not None:
+        reflection = scaled_reflection(medium.truth, stage, response.gains)
+        channel, combiners = response.matrix, combiners / response.gain
+        noise_power = layer.stages.levels(layer.power, layer.noise).noise_power
+        each_stage = {"stage_noise_power": torch.as_tensor(noise_power)}
+    elif not stage.is_batched:
+        reflection = reflection.expand(tiling.count, *reflection.shape)
+    each_tile = {
+        "F1": layer.precoder_matrices(),
+        "F2": combiners,
+        medium.surface.symbol: reflection,
+        "inputs": torch.view_as_real(inputs)[columns].long() - 1,
+        "outputs": outputs[rows] - 1,
+        "input_mean": layer.centre[columns],
+    }
+    settings = {key: own.cpu()[layer.is_sent.cpu()] for key, own in each_tile.items()}
+    if layer.bias is not None:
+        settings["bias"] = layer.bias if tiling.is_real else torch.view_as_complex(layer.bias)
+    return settings | {
+        **medium.truth.named(),
+        "H": channel[layer.is_sent] if channel.ndim == 3 else channel,
+        **each_stage,
+        "output_offset": tiling.join_outputs(layer.times_centre(layer.digital_tiles())),
+        "noise_power": layer.noise.amplitude.double().square(),
+        "real": torch.tensor(tiling.is_real),
+    }

@@ -1,0 +1,98 @@
+"""Solves a converted model again for another power, noise or channel."""
+
+import copy
+from collections.abc import Mapping
+from fnmatch import fnmatchcase
+from typing import Any
+
+import torch
+from torch import nn
+
+from airfc_lightning.channels.source import Channel
+from airfc_lightning.conversion.converted import ConvertedLayer
+from airfc_lightning.conversion.refitting import keep_fine_tuning
+from airfc_lightning.errors import require
+from airfc_lightning.physical.medium import Medium
+from airfc_lightning.solvers.preparing import simulated
+from airfc_lightning.units import checked_noise, checked_power
+
+
+def retune(
+    model: nn.Module,
+    *,
+    power_db: float | Mapping[str, float] | None = None,
+    noise_db: float | Mapping[str, float] | None = None,
+    medium: Medium | Channel | Mapping[str, Medium | Channel] | None = None,
+    realisation: int | None = None,
+) -> nn.Module:
+    """A copy of a converted model, solved again for whichever of these are given.
+
+    It needs no calibration data, and the tiles keep their sizes. A layer that was fine-tuned keeps
+    the function that it learnt, as far as the channel can carry it, so that only its noise changes.
+
+    Args:
+        power_db: as for ``convert``. This, ``noise_db`` and ``medium`` also take a dict from names
+            or patterns to values; a layer that matches none keeps what it has.
+        noise_db: σ² per antenna. With a new medium that has another noise level, that one.
+        medium: another link, at its present realisation.
+        realisation: the number of the channel's realisation to use; ``convert`` takes 0.
+    """
+    names = list(converted_layers(model))
+    levels = {"power_db": power_db, "noise_db": noise_db, "medium": medium}
+    changes = {name: {key: _match(name, own) for key, own in levels.items()} for name in names}
+    for key, value in levels.items():
+        for pattern in value if isinstance(value, Mapping) else ():
+            require(
+                any(fnmatchcase(name, pattern) for name in names),
+                f"{key}: no converted layer matches {pattern!r}. The model has: "
+                f"{', '.join(names[:30])}.",
+            )
+    with torch.inference_mode(False), torch.no_grad():
+        model = copy.deepcopy(model)
+        layers = converted_layers(model)
+        for name, layer in layers.items():  # Every refusal comes before the first solve.
+            _change(layer, realisation=realisation, **changes[name])
+        for name, layer in layers.items():
+            layer.refit(warm=changes[name]["medium"] is None and realisation is None)
+    return model
+
+
+def converted_layers(model: nn.Module) -> dict[str, ConvertedLayer]:
+    """The model's converted layers by name; a model with none is refused."""
+    layers = {name: own for name, own in model.named_modules() if isinstance(own, ConvertedLayer)}
+    require(bool(layers), "This model has no converted layer. Pass the result of convert().")
+    return layers
+
+
+def _match(name: str, value: Any) -> Any:
+    if not isinstance(value, Mapping):
+        return value
+    return next((own for pattern, own in value.items() if fnmatchcase(name, pattern)), None)
+
+
+def _change(
+    layer: ConvertedLayer,
+    power_db: float | None,
+    noise_db: float | None,
+    medium: Medium | Channel | None,
+    realisation: int | None,
+) -> None:
+    keep_fine_tuning(layer)
+    if medium is not None:
+        link = simulated(medium)
+        layer.solver.check_link(link, layer.transceiver)
+        if noise_db is None and link.noise_db != layer.medium.noise_db:
+            noise_db = link.noise_db
+        layer.connect(link)
+    if realisation is not None:
+        held = layer.medium.channel.recorded
+        require(
+            type(realisation) is int and 0 <= realisation < (held or realisation + 1),
+            f"realisation={realisation} must be a whole number from 0"
+            + (f" to {held - 1}, as the channel holds {held}." if held else "."),
+        )
+        layer.medium.redraw(realisation)
+    if power_db is not None:
+        layer.power.max_power.fill_(checked_power(power_db))
+    if noise_db is not None:
+        layer.noise.amplitude.fill_(checked_noise(noise_db) ** 0.5)

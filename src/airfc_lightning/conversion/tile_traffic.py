@@ -1,0 +1,61 @@
+"""What a converted layer radiates and computes for given inputs, without sending them."""
+
+from functools import singledispatch
+
+import torch
+from torch import Tensor
+
+from airfc_lightning.conversion.converted import ConvertedLayer, by_block
+from airfc_lightning.conversion.passage import Passage
+from airfc_lightning.layers.hermitian import second_moments
+from airfc_lightning.link.traffic import Traffic
+
+PEAK_ROWS = 256
+
+
+@singledispatch
+@torch.no_grad()
+def traffic(layer: ConvertedLayer, symbols: Tensor, finds_peak: bool = False) -> Traffic:
+    """The traffic of ``symbols``, as ``ConvertedLayer.symbols`` gives them.
+
+    In training they must be a whole batch, since each tile scales that to its power.
+    The peak costs as much as precoding every symbol does.
+    """
+    tiling, medium, centred = layer.tiling, layer.medium, by_block(symbols - layer.centre)
+    rows, (_, columns) = centred.shape[1], tiling.blocks()
+    moments = second_moments(centred).to(torch.complex128) / max(rows, 1)
+    passage = _passage(layer, moments)
+    uses = rows * int(layer.is_sent.sum())
+    sizes = tiling.inputs.block, tiling.outputs.block, medium.n_tx, medium.n_rx
+    total = Traffic(
+        uses=uses,
+        digital_macs=uses * layer.transceiver.macs(*sizes),
+        replaced_macs=rows * tiling.digital_macs,
+        noise=uses * medium.n_rx * float(layer.noise.amplitude) ** 2,
+    )
+    true_matrix = medium.true_matrix().to(moments)
+    for chunk in layer.chunks():
+        precoders = layer.precoder_tiles(chunk).to(moments) * passage.gain[chunk, None, None]
+        sent = precoders @ moments[columns[chunk]] @ precoders.mH
+        channel = true_matrix[chunk] if true_matrix.ndim == 3 else true_matrix
+        if (planned := passage.response(chunk)) is not None:
+            response, is_sent = passage.response(chunk, sent, planned.gains), layer.is_sent[chunk]
+            assert response is not None
+            channel, noise = response.matrix, response.noise[is_sent].abs().square().sum()
+            spent = rows * response.spent[is_sent].sum(0)
+            total += Traffic(noise=rows * float(noise), stages=tuple(spent.tolist()))
+        radiated = float(sent.diagonal(dim1=1, dim2=2).real.sum())
+        arrived = float(((channel @ sent) * channel.conj()).real.sum())
+        total += Traffic(radiated=rows * radiated, arrived=rows * arrived)
+        for part in centred.split(PEAK_ROWS, 1) if finds_peak and rows else ():
+            radiating = torch.view_as_real(part[columns[chunk]] @ precoders.to(part).mT)
+            total += Traffic(peak=float(radiating.square().sum((-2, -1)).max()))
+    return total
+
+
+def _passage(layer: ConvertedLayer, moments: Tensor) -> Passage:
+    if not (layer.training and layer.power.budget):
+        return Passage(layer)
+    # As the forward pass does, but leaving the running means alone.
+    amplitudes = layer.precoded_amplitudes(moments.to(layer.mean.dtype.to_complex()))
+    return Passage(layer, layer.power.gain_for(amplitudes), moments)

@@ -1,0 +1,1 @@
+"""The two ends of a link: transceivers, budgets, feedback, probing and ``AirLinear``."""

@@ -1,0 +1,229 @@
+"""The fully connected layer that is computed over the air."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from airfc_lightning.choices import Budget, TransceiverName
+from airfc_lightning.errors import require
+from airfc_lightning.layers.energy import energy
+from airfc_lightning.link.feedback import send_with_feedback
+from airfc_lightning.link.link import Link
+from airfc_lightning.link.noise import Noise
+from airfc_lightning.link.power import PowerNormalisation
+from airfc_lightning.link.probing import draw_turns, probe
+from airfc_lightning.link.replay import replayable
+from airfc_lightning.link.transceivers import transceiver_named
+from airfc_lightning.link.whitening import ReceiveWhitening
+from airfc_lightning.physical.media import SimulatedMedium
+from airfc_lightning.physical.medium import Medium
+from airfc_lightning.seeding import stream
+from airfc_lightning.units import from_db
+
+# Only sets the scale at which the combiner starts; any batch size trains.
+NOMINAL_BATCH = 32
+
+
+class AirLinear(Link):
+    """y = F2 (H F1 x + n) + b, from real or complex ``[..., n_in]`` to complex ``[..., n_out]``.
+
+    Add :func:`penalty` to the loss. Training may overshoot the power and the surface's amplitude
+    limit; evaluation never does. The link computes in float32, or in float64 after ``.double()``.
+
+    Args:
+        medium: carries the signal, and sets the antenna counts.
+        power_db: the transmit budget P.
+        noise_db: σ² per antenna; ``-inf`` is noiseless, and ``None`` takes the medium's.
+        budget: whether P is for a whole batch or for a channel use; see ``PowerNormalisation``.
+        distributed: train without channel knowledge, by noisy feedback over the reverse link.
+            A tunable surface is then learnt by probing; give it a higher rate, such as 0.05.
+        whiten: whiten the received signal before the combiner.
+        seed: fixes the first weights and the noise. Give each layer its own.
+        transceiver: the form of F1 and F2: ``full``, ``diagonal`` or ``scalar``.
+    """
+
+    receive_gain: Tensor
+
+    def __init__(
+        self,
+        n_in: int,
+        n_out: int,
+        medium: Medium,
+        *,
+        power_db: float = 10.0,
+        noise_db: float | None = None,
+        budget: Budget | None = "per_batch",
+        distributed: bool = False,
+        whiten: bool = False,
+        bias: bool = True,
+        seed: int = 0,
+        transceiver: TransceiverName = "full",
+    ) -> None:
+        super().__init__()
+        require(min(n_in, n_out) >= 1, f"n_in={n_in} and n_out={n_out} must be at least 1.")
+        require(
+            not (distributed and medium.pilot_uses),
+            "Distributed training uses no channel knowledge, so it has no use for pilots. "
+            "Remove them.",
+        )
+        if distributed and any(own.requires_grad for own in medium.parameters()):
+            medium.check_probing()
+        self.transceiver = kind = transceiver_named(transceiver)
+        kind.check(n_in, n_out, medium.n_tx, medium.n_rx)
+        require(
+            kind.mixes or not whiten,
+            f"Whitening is a full matrix at the receiver, and transceiver={transceiver} has none. "
+            "Remove whiten, or use transceiver=full.",
+        )
+        self.distributed = distributed
+        self.precoder = kind.end(n_in, medium.n_tx, False, stream(seed, "precoder"))
+        self.power = PowerNormalisation(power_db, budget)
+        self.medium = medium
+        self.noise = Noise(medium.noise_db if noise_db is None else noise_db, seed)
+        self.whitening = ReceiveWhitening(medium.n_rx) if whiten else None
+        self.combiner = kind.end(medium.n_rx, n_out, bias, stream(seed, "combiner"))
+        self.control_stages(medium.n_tx)
+        # A fixed gain brings the antennas to unit power, so training does not depend on units.
+        heard = self._heard_power(NOMINAL_BATCH if budget == "per_batch" else 1)
+        require(
+            math.isfinite(heard) and (heard == 0 or 1e-70 < heard < 1e70),
+            f"The received power, {heard:.1e}, is beyond float32. Rescale with gain_db.",
+        )
+        self.register_buffer("receive_gain", torch.tensor(heard**-0.5 if heard else 1.0))
+
+    @property
+    def probes(self) -> bool:
+        """Whether training learns the surface by probing."""
+        return self.distributed and _is_tunable(self.medium)
+
+    def forward(
+        self,
+        inputs: Tensor,
+        noise: Tensor | None = None,
+        feedback_noise: Tensor | None = None,
+        *probing: Tensor,
+    ) -> Tensor:
+        """Send ``inputs``. What :meth:`draw_noise` gives can be handed in, as vmap needs."""
+        parts = self.power, self.noise, self.whitening, self.stages
+        with replayable(self, [part for part in parts if part is not None], inputs):
+            return self._send(inputs, noise, feedback_noise, probing)
+
+    def _send(
+        self,
+        inputs: Tensor,
+        noise: Tensor | None,
+        feedback_noise: Tensor | None,
+        probing: Sequence[Tensor],
+    ) -> Tensor:
+        sent, transmit_gain = self.power(self.precoder(inputs))
+        self.medium.apply_probed_phases()
+        gain, leading = self.antenna_gain(transmit_gain), sent.shape[:-1]
+        if not (self.training and self.distributed):
+            heard = self._cross(sent, noise, None)
+        else:
+            feedback = self.noise.draw(*sent.shape) if feedback_noise is None else feedback_noise
+            heard, probes = self._cross(sent, noise, feedback), self.probes
+            if probes:
+                probe_noise, turns = probing or self._draw_probing(*leading)
+                heard = heard + probe(self.medium, sent, turns, self.noise.amplitude * probe_noise)
+            # The batch, its gradient and its probe; the gradient's scale and each probe's result.
+            uses = leading.numel()
+            self.power.count_training(uses * (2 + probes), control_values=1 + uses * probes)
+        heard = heard * gain
+        if self.whitening is not None:
+            heard = self.whitening(heard, (self.noise.amplitude * gain).square())
+        return self.combiner(heard)
+
+    def _cross(self, sent: Tensor, noise: Tensor | None, feedback_noise: Tensor | None) -> Tensor:
+        """What the receiver's antennas hear."""
+        if (stages := self.stages) is not None:
+            noise = self.noise.draw(*sent.shape[:-1], self.medium.n_rx) if noise is None else noise
+            crossing = stages(sent, noise, feedback_noise, self.medium, self.power, self.noise)
+            return crossing.arrived + crossing.noise
+        if feedback_noise is not None:
+            allowed = self.power.batch_energy(sent.shape[:-1].numel())
+            feedback_noise = self.noise.amplitude * feedback_noise
+            arrived = send_with_feedback(self.medium, sent, allowed, feedback_noise)
+        else:
+            arrived = (
+                self.medium.predict(sent) if self.training else self.medium(sent).to(sent.dtype)
+            )
+        return self.noise(arrived, noise)
+
+    @torch.no_grad()
+    def _heard_power(self, uses: int) -> float:
+        """At a receive antenna, if all transmit antennas share the power of one of ``uses``."""
+        power, own_noise = float(self.power.max_power) / uses, float(self.noise.amplitude) ** 2
+        if self.stages is None:
+            return power * self.medium.sound() + own_noise
+        medium = cast(SimulatedMedium, self.medium)
+        require(
+            not self.distributed or medium.truth.direct is None,
+            "Active stages scale themselves anew on the way back and a direct path does not, so no "
+            "gradient can return. Block the direct path, or train centralized.",
+        )
+        white = power / medium.n_tx * torch.eye(medium.n_tx, dtype=torch.float64)
+        response = medium.respond(white, self.stages.levels(self.power, self.noise, uses), False)
+        both = power / medium.n_tx * energy(response.matrix) + energy(response.noise)
+        return float(both) / medium.n_rx + own_noise
+
+    def draw_noise(self, *leading: int) -> tuple[Tensor, ...]:
+        """The noise arguments that ``forward`` would draw for inputs ``[*leading, n_in]``."""
+        feeds_back = self.training and self.distributed
+        feedback = [self.noise.draw(*leading, self.medium.n_tx)] if feeds_back else []
+        noise = self.noise.draw(*leading, self.medium.n_rx)
+        return (
+            noise,
+            *feedback,
+            *(self._draw_probing(*leading) if feeds_back and self.probes else ()),
+        )
+
+    def _draw_probing(self, *leading: int) -> tuple[Tensor, Tensor]:
+        noise = self.noise.draw(*leading, self.medium.n_rx)
+        return noise, draw_turns(self.noise, self.medium.probed_sizes, *leading).to(
+            self.noise.amplitude
+        )
+
+    def antenna_gain(self, transmit_gain: Tensor | float) -> Tensor:
+        """What the receiver multiplies its antennas by."""
+        return self.receive_gain
+
+    def follow_levels(self, power_change_db: float, channel_change_db: float) -> None:
+        self.receive_gain.mul_(from_db(-power_change_db - channel_change_db) ** 0.5)
+
+    def follow_stages(self, earlier: Mapping[str, Tensor], channel_change_db: float) -> None:
+        """:meth:`follow_levels` for amplifying stages, whose gains depend on every level.
+
+        Args:
+            earlier: the buffers that held the levels before the change, by name.
+        """
+        assert self.stages is not None
+        parts = cast(SimulatedMedium, self.medium), self.power, self.noise
+        present, powers = {name: self.get_buffer(name).clone() for name in earlier}, []
+        for levels, change_db in ((earlier, -channel_change_db), (present, 0.0)):
+            for name, level in levels.items():
+                self.get_buffer(name).copy_(level)
+            powers.append(self.stages.signal_power(*parts, change_db))
+        if all(powers):
+            self.receive_gain.mul_((powers[0] / powers[1]) ** 0.5)
+
+    def precoder_matrix(self) -> Tensor:
+        """F1, complex ``[n_tx, n_in]``. Under ``per_batch`` each batch is scaled once more."""
+        return self.precoder.matrix * self.power.steady_gain()
+
+    def combiner_matrix(self) -> Tensor:
+        """F2 with the gain and the whitening folded in, complex ``[n_out, n_rx]``."""
+        matrix = self.combiner.matrix * self.antenna_gain(self.power.steady_gain())
+        return matrix if self.whitening is None else matrix @ self.whitening.matrix
+
+
+def _is_tunable(medium: Medium) -> bool:
+    # Unfreezing a whole model makes even a fixed surface's setting ask for a gradient.
+    if not isinstance(medium, SimulatedMedium):
+        return bool(medium.probed_sizes) and medium.setting.requires_grad
+    # Under vmap a medium's parameters are plain tensors, which do not tell.
+    is_mapped = torch._C._are_functorch_transforms_active()
+    return medium.tunable and (is_mapped or medium.setting.requires_grad)

@@ -1,0 +1,71 @@
+"""Receiver noise."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor, distributed, nn
+
+from airfc_lightning.seeding import derive_seed, stream
+from airfc_lightning.units import checked_noise
+
+MANY_DRAWS = 2**14
+
+
+def _rank() -> int:
+    return (
+        distributed.get_rank() if distributed.is_available() and distributed.is_initialized() else 0
+    )
+
+
+class Noise(nn.Module):
+    """Adds CN(0, σ²) to each antenna, in training and in evaluation.
+
+    Draws come from a private stream, whose position is part of the state dict. Each rank of a
+    process group has its own.
+    """
+
+    amplitude: Tensor
+
+    def __init__(self, noise_db: float, seed: int = 0) -> None:
+        super().__init__()
+        # σ rather than σ²: the noise power of a physical link can underflow float32.
+        self.register_buffer("amplitude", torch.tensor(checked_noise(noise_db) ** 0.5))
+        self.restart(seed)
+
+    def restart(self, *name: int | str) -> None:
+        """Go to the start of the stream called ``name``."""
+        self.stream_seed, self.draws = derive_seed("noise", *name), 0
+
+    def draw(self, *shape: int) -> Tensor:
+        """The stream's next CN(0, 1) values."""
+        # Always single precision, so that a run's noise does not depend on its own.
+        device = self.amplitude.device
+        generator = stream(*self._next(), device="cpu" if self.amplitude.is_meta else device)
+        unit = torch.randn(shape, dtype=torch.complex64, generator=generator, device=device)
+        return unit.to(self.amplitude.dtype.to_complex())
+
+    def draw_real(self, *shape: int) -> Tensor:
+        """The stream's next N(0, 1) values."""
+        count = math.prod(shape)
+        if not self.amplitude.is_cpu or count < MANY_DRAWS:
+            pairs = torch.view_as_real(self.draw((count + 1) // 2))
+            return pairs.flatten()[:count].view(shape) * 2**0.5
+        # Random bits through the inverse error function: a third faster than torch.randn.
+        bits = np.random.SFC64(derive_seed(*self._next())).random_raw((count + 1) // 2)
+        uniform = torch.from_numpy(bits.view(np.int32)[:count]).float().mul_(2**-31 - 2**-55)
+        return uniform.erfinv_().mul_(2**0.5).view(shape).to(self.amplitude.dtype)
+
+    def _next(self) -> tuple[int | str, ...]:
+        self.draws += 1
+        return (self.stream_seed, self.draws, *(("rank", rank) if (rank := _rank()) else ()))
+
+    def forward(self, signal: Tensor, unit_noise: Tensor | None = None) -> Tensor:
+        unit_noise = self.draw(*signal.shape) if unit_noise is None else unit_noise
+        return signal + self.amplitude * unit_noise
+
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor([self.stream_seed, self.draws])
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.stream_seed, self.draws = state.tolist()

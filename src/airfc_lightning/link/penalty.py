@@ -1,0 +1,27 @@
+"""What keeps training within the power budget, and a passive surface passive."""
+
+from torch import Tensor, nn
+
+from airfc_lightning.link.power import PowerNormalisation
+from airfc_lightning.physical.medium import Medium
+
+
+def penalty(
+    model: nn.Module, power_weight: float = 100.0, surface_weight: float = 100.0
+) -> Tensor | float:
+    """λ_p max(0, P_tx/P − 1) + λ_RIS Σ max(0, |v| − 1), summed over every link in ``model``."""
+    return Penalty(model, power_weight, surface_weight)()
+
+
+class Penalty:
+    """:func:`penalty` for a training loop: it finds the links once."""
+
+    def __init__(self, model: nn.Module, power_weight: float, surface_weight: float) -> None:
+        self._terms = [
+            (power_weight if isinstance(part, PowerNormalisation) else surface_weight, part)
+            for part in model.modules()
+            if isinstance(part, PowerNormalisation | Medium)
+        ]
+
+    def __call__(self) -> Tensor | float:
+        return sum(weight * part.excess() for weight, part in self._terms)

@@ -1,0 +1,40 @@
+"""Learns a surface's phases with no channel knowledge, from one more transmission of each batch.
+
+In each channel use of the probe, the surface turns every element by a known random ±90°, so
+v′ = jε ⊙ v. The receiver holds g, the gradient at its antennas, and hears y′. As H is linear in v,
+r = Re(gᴴy′) is Σ ε_m ∂L/∂θ_m plus noise, and Σ r ε over the batch is an unbiased gradient. The
+numbers r go to the surface over the control channel, without noise.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from airfc_lightning.link.noise import Noise
+from airfc_lightning.physical.medium import Medium
+
+
+def draw_turns(noise: Noise, stage_sizes: Sequence[int], *leading: int) -> Tensor:
+    """ε ``[*leading, M]``: ±1 on one random stage for each channel use, and 0 on the others."""
+    signs = torch.where(noise.draw_real(*leading, sum(stage_sizes)) < 0, -1.0, 1.0)
+    if len(stage_sizes) == 1:
+        return signs
+    # H is linear in each stage of a cascade, but not in all together.
+    chosen = noise.draw_real(*leading, len(stage_sizes)).argmax(-1, keepdim=True)
+    numbers = [number for number, size in enumerate(stage_sizes) for _ in range(size)]
+    return signs * (chosen == torch.tensor(numbers, device=chosen.device))
+
+
+def probe(medium: Medium, signal: Tensor, turns: Tensor, noise: Tensor) -> Tensor:
+    """Zeros to add to what arrived, through which the phases get the probed gradient.
+
+    Args:
+        signal: the batch as it was sent, ``[..., n_tx]``.
+        noise: what the receiver's antennas add to the probe.
+    """
+    with torch.no_grad():
+        heard = medium.send_turned(signal.detach().resolve_conj(), turns).to(signal.dtype) + noise
+    # Each stage is turned in only a share of the channel uses.
+    along = (turns * medium.probed_phases()).sum(-1, keepdim=True) * len(medium.probed_sizes)
+    return heard * (along - along.detach())

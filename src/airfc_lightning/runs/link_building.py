@@ -1,0 +1,165 @@
+"""From settings to a medium, a solver and a link."""
+
+import inspect
+import logging
+
+from torch import nn
+
+from airfc_lightning.channels.source import Channel
+from airfc_lightning.config.plugins import build, locate, takes
+from airfc_lightning.config.schema import LinkSettings, RunSettings
+from airfc_lightning.errors import require
+from airfc_lightning.layers.linear import ComplexLinear
+from airfc_lightning.link.air_linear import AirLinear
+from airfc_lightning.physical.impairments import Impairment
+from airfc_lightning.physical.media import SimulatedMedium
+from airfc_lightning.physical.medium import Medium
+from airfc_lightning.physical.pilots import Pilots
+from airfc_lightning.seeding import derive_seed, stream
+from airfc_lightning.solvers.preparing import warn_if_hopeless
+from airfc_lightning.solvers.solver import Solver
+from airfc_lightning.surfaces.surface import Surface
+from airfc_lightning.units import checked_noise, from_db
+
+logger = logging.getLogger(__name__)
+
+
+def build_medium(
+    settings: LinkSettings, n_in: int, n_out: int, distributed: bool = False
+) -> Medium:
+    """The medium, with as many antennas as the layer has features unless the settings say."""
+    link, ris = settings.link, settings.ris
+    sizes = {"n_tx": link.N_tx or n_in, "n_rx": link.N_rx or n_out, "seed": settings.seed}
+    kind = locate("medium", settings.medium.target)
+    if not (isinstance(kind, type) and issubclass(kind, SimulatedMedium)):
+        require(
+            not sends_pilots(settings),
+            "Pilots need a simulated medium. Set impairments.pilots.repeats=0.",
+        )
+        return _build_black_box(settings, sizes, probes=distributed and bool(ris.tunable))
+
+    channel = _build_channel(settings, sizes)
+    surface = build("ris", ris, Surface)
+    surface.tunable = not distributed if ris.tunable is None else ris.tunable
+    impairments = []
+    for name, section in settings.impairments.items():
+        impairment = build(f"impairments.{name}", section, Impairment)
+        require(
+            distributed or not (impairment.active and impairment.needs_feedback),
+            f"impairments.{name} acts on the feedback link, which only mode=distributed has.",
+        )
+        if isinstance(impairment, Pilots):
+            require(
+                not (distributed and impairment.active),
+                f"mode=distributed uses no channel knowledge. Set impairments.{name}.repeats=0.",
+            )
+            noise_db = channel.noise_db if link.noise_db is None else link.noise_db
+            impairment = impairment.on_link(link.P_max_db, noise_db)
+        impairments.append(impairment)
+    medium = build("medium", settings.medium, SimulatedMedium, channel, surface, impairments)
+    if channel.recorded and medium.route and not surface.tunable:
+        logger.warning(
+            "A channel file has no geometry, so the fixed surface has all phases at zero."
+        )
+    return medium
+
+
+def sends_pilots(settings: LinkSettings) -> bool:
+    """Whether ``impairments.pilots`` is on; older saved settings lack it."""
+    section = settings.impairments.get("pilots")
+    return section is not None and section.options.get("repeats") != 0
+
+
+def build_solver(settings: LinkSettings) -> Solver:
+    """The solver."""
+    return build("solver", settings.solver, Solver)
+
+
+def describe_channel_file(settings: LinkSettings) -> str:
+    """What is read from the channel's files; empty if it has none, or needs a layer's sizes."""
+    section = settings.channel
+    if not section.files or any(takes("channel", section, size) for size in ("n_tx", "n_rx")):
+        return ""
+    return _build_channel(settings, {"seed": settings.seed}).description
+
+
+def _build_black_box(settings: LinkSettings, sizes: dict[str, int], probes: bool) -> Medium:
+    elements = (
+        {"elements": settings.ris.M}
+        if settings.ris.M and "elements" not in settings.medium.options
+        else {}
+    )
+    kind = locate("medium", settings.medium.target)
+    can_be_set = getattr(kind, "set_phases", Medium.set_phases) is not Medium.set_phases
+    offered = sizes | (elements if can_be_set else {})
+    medium = build("medium", settings.medium, Medium, **offered)
+    if offered != sizes and not medium.probed_sizes:
+        # Its set_phases is its own affair, so its own default for elements stands.
+        own = inspect.signature(kind).parameters.get("elements")
+        if own is not None and own.default is not own.empty:
+            medium = build("medium", settings.medium, Medium, **sizes)
+    if probes:
+        medium.check_probing()
+    elif medium.probed_sizes:
+        medium.setting.requires_grad_(False)
+    return medium
+
+
+def _build_channel(settings: LinkSettings, sizes: dict[str, int]) -> Channel:
+    link, ris = settings.link, settings.ris
+    elements = {} if ris.M is None else {"elements": ris.M}
+    channel = build("channel", settings.channel, Channel, surfaces=ris.L, **elements, **sizes)
+    for key, asked, found in (("N_tx", link.N_tx, channel.n_tx), ("N_rx", link.N_rx, channel.n_rx)):
+        require(
+            asked in (None, found), f"link.{key}={asked}, but the channel has {found}. Remove it."
+        )
+    if ris.M not in (None, found := sum(channel.surface_sizes)):
+        logger.warning("ris.M=%s is not used: the channel has %s elements.", ris.M, found)
+    return channel
+
+
+class LinkMaker:
+    """``link(n_in, n_out)``: a new ``AirLinear`` as the settings describe it.
+
+    All links of a run meet the same channel, and each has its own first weights and noise.
+
+    Args:
+        digital: make a ``ComplexLinear`` in its place.
+    """
+
+    def __init__(self, settings: RunSettings, digital: bool) -> None:
+        self.settings, self.digital = settings, digital
+        self.made: list[nn.Module] = []
+
+    def __call__(self, n_in: int, n_out: int) -> nn.Module:
+        settings, link = self.settings, self.settings.link
+        seed = derive_seed(settings.seed, "link", len(self.made)) if self.made else settings.seed
+        if self.digital:
+            self.made.append(ComplexLinear(n_in, n_out, generator=stream(seed, "digital link")))
+            return self.made[-1]
+        medium = build_run_medium(settings, n_in, n_out)
+        if settings.mode == "centralized":
+            medium.matrix()  # A black box refuses.
+        self.made.append(
+            AirLinear(
+                n_in,
+                n_out,
+                medium,
+                power_db=link.P_max_db,
+                noise_db=link.noise_db,
+                budget=link.budget,
+                distributed=settings.mode == "distributed",
+                whiten=link.whiten,
+                seed=seed,
+                transceiver=link.transceiver,
+            )
+        )
+        return self.made[-1]
+
+
+def build_run_medium(settings: RunSettings, n_in: int, n_out: int) -> Medium:
+    """A run's medium, with a warning if its levels cannot be meant."""
+    medium = build_medium(settings, n_in, n_out, settings.mode == "distributed")
+    noise_db = medium.noise_db if settings.link.noise_db is None else settings.link.noise_db
+    warn_if_hopeless(medium, from_db(settings.link.P_max_db), checked_noise(noise_db))
+    return medium

@@ -1,0 +1,1 @@
+"""What the solvers minimise, for each kind of transceiver."""

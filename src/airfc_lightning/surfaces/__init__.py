@@ -1,0 +1,1 @@
+"""Element models, and the linear maps that they make of a setting."""

@@ -1,0 +1,90 @@
+"""Passive elements that reflect one by one."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from airfc_lightning.errors import require
+from airfc_lightning.surfaces.surface import Surface
+
+
+class UnitSurface(Surface):
+    """v = exp(jθ): any phase, at full amplitude."""
+
+    def forward(self, setting: Tensor) -> Tensor:
+        return torch.complex(setting.cos(), setting.sin())
+
+    def pull_back(self, gradient: Tensor, setting: Tensor) -> Tensor:
+        # A subclass with its own forward has another derivative.
+        if type(self).forward is not UnitSurface.forward:
+            return super().pull_back(gradient, setting)
+        return gradient.imag * setting.cos() - gradient.real * setting.sin()
+
+    def nearest(self, target: Tensor) -> Tensor:
+        return target.angle()
+
+
+class RelaxedSurface(Surface):
+    """v = a exp(jθ) with |a| ≤ 1. The setting is ``[..., M, 2]``: θ, then a."""
+
+    def forward(self, setting: Tensor) -> Tensor:
+        phase, amplitude = setting.unbind(-1)
+        return torch.complex(amplitude * phase.cos(), amplitude * phase.sin())
+
+    def setting_for(self, phases: Tensor) -> Tensor:
+        return torch.stack([phases, torch.ones_like(phases)], dim=-1)
+
+    def limit(self, setting: Tensor) -> Tensor:
+        return torch.stack([setting[..., 0], setting[..., 1].clamp(-1, 1)], dim=-1)
+
+    def excess(self, setting: Tensor) -> Tensor:
+        return (setting[..., 1].abs() - 1).relu().sum()
+
+    def nearest(self, target: Tensor) -> Tensor:
+        return torch.stack([target.angle(), target.abs().clamp(max=1)], dim=-1)
+
+
+class QuantizedSurface(UnitSurface):
+    """2^bits equally spaced phases. Gradients pass straight through the rounding."""
+
+    def __init__(self, bits: int = 1, tunable: bool = True) -> None:
+        super().__init__(tunable)
+        require(type(bits) is int and 1 <= bits <= 16, f"bits={bits} must be a whole 1 to 16.")
+        self.step = math.tau / 2**bits
+        self.moves = (self.step,) if bits == 1 else (self.step, -self.step)
+
+    def forward(self, setting: Tensor) -> Tensor:
+        return super().forward(self._round(setting.detach()) + (setting - setting.detach()))
+
+    def continuous(self) -> Surface:
+        return UnitSurface(self.tunable)
+
+    def nearest(self, target: Tensor) -> Tensor:
+        return self._round(target.angle())
+
+    def _round(self, phases: Tensor) -> Tensor:
+        return (phases / self.step).round() * self.step
+
+
+class CoupledSurface(Surface):
+    """A lossy element whose amplitude follows its phase: (1 − β)((sin(θ − φ) + 1)/2)^α + β."""
+
+    def __init__(
+        self,
+        beta: float = 0.2,
+        alpha: float = 1.6,
+        phi: float = 0.43 * math.pi,
+        tunable: bool = True,
+    ) -> None:
+        super().__init__(tunable)
+        require(0 <= beta <= 1, f"beta={beta} is the least amplitude and must be 0 to 1.")
+        require(0 <= alpha < math.inf, f"alpha={alpha} must be finite and not negative.")
+        require(math.isfinite(phi), f"phi={phi} must be a finite angle in radians.")
+        self.beta, self.alpha, self.phi = beta, alpha, phi
+
+    def forward(self, setting: Tensor) -> Tensor:
+        # The floor keeps the gradient finite at the trough when α < 1.
+        swing = (((setting - self.phi).sin() + 1) / 2).clamp(min=torch.finfo(setting.dtype).tiny)
+        amplitude = 1 - (1 - self.beta) * (1 - swing**self.alpha)
+        return torch.complex(amplitude * setting.cos(), amplitude * setting.sin())

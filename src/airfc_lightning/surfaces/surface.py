@@ -1,0 +1,81 @@
+"""The seam for an element model: how a setting becomes the reflection coefficients v."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from airfc_lightning.surfaces.stages import Diagonal, Stage
+
+
+class Surface(nn.Module, ABC):
+    """An element model. Subclass it and define :meth:`forward`; the rest has defaults.
+
+    It holds no state: the medium owns the setting, so one surface can serve many media.
+
+    Args:
+        tunable: whether training and solvers may change the setting. If not, it is taken from the
+            channel's geometry, which needs no channel knowledge.
+
+    Attributes:
+        moves: for discrete phases, the steps from a level to its neighbours.
+        symbol: the name of what :meth:`forward` gives, in solution files.
+        amplifies: whether each stage adds noise and scales itself to a budget of its own, as an
+            ``ActiveSurface`` does. ``power_db`` and ``noise_db`` then give their levels.
+    """
+
+    moves: tuple[float, ...] = ()
+    symbol = "v"
+    amplifies = False
+    power_db: float | None = None
+    noise_db: float | None = None
+
+    def __init__(self, tunable: bool = True) -> None:
+        super().__init__()
+        self.tunable = tunable
+
+    @abstractmethod
+    def forward(self, setting: Tensor) -> Tensor:
+        """v, complex ``[..., M]``, from the setting: by default phases ``[..., M]`` in radians."""
+
+    def stage(self, reflection: Tensor) -> Stage:
+        """What :meth:`forward` gave, as a linear map."""
+        return Diagonal(reflection)
+
+    def mounted(self, sizes: Sequence[int]) -> "Surface":
+        """This model on surfaces of so many elements; it may refuse them."""
+        return self
+
+    def pull_back(self, gradient: Tensor, setting: Tensor) -> Tensor:
+        """The gradient in the setting of a real function whose gradient in v is ``gradient``."""
+        with torch.enable_grad():
+            setting = setting.detach().requires_grad_()
+            return torch.autograd.grad(self(setting), setting, gradient)[0]
+
+    def setting_for(self, phases: Tensor) -> Tensor:
+        """The setting that asks each element for a phase."""
+        return phases
+
+    def limit(self, setting: Tensor) -> Tensor:
+        """Clamp a setting to what passive hardware can do."""
+        return setting
+
+    def excess(self, setting: Tensor) -> Tensor | float:
+        """Σ max(0, |v| − 1), which training penalises."""
+        return 0.0
+
+    def continuous(self) -> "Surface":
+        """The model that solvers optimise before they round to this one."""
+        return self
+
+    def nearest(self, target: Tensor) -> Tensor:
+        """The setting whose v is closest to complex ``target``, by ever finer grids of phases."""
+        best = target.angle()
+        offsets = torch.linspace(-math.pi, math.pi, 33, dtype=best.dtype, device=best.device)
+        for zoom in range(5):
+            candidates = best + offsets[:, None] / 16**zoom
+            distance = (self(self.setting_for(candidates)) - target).abs()
+            best = candidates.gather(0, distance.argmin(0, keepdim=True))[0]
+        return self.setting_for(best)
