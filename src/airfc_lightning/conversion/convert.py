@@ -5,7 +5,6 @@ import sys
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from fnmatch import fnmatchcase
 from typing import Any, get_args
 
 import torch
@@ -19,6 +18,7 @@ from airfc_lightning.conversion.batches import Batches, each_batch
 from airfc_lightning.conversion.calibration import Loss, calibrate
 from airfc_lightning.conversion.converted import LinkPlan
 from airfc_lightning.conversion.layer_kinds import has_basic_view, is_basic
+from airfc_lightning.conversion.patterns import values_by_layer
 from airfc_lightning.conversion.replacing import (
     allow_digital_state,
     replace_modules,
@@ -73,7 +73,8 @@ def convert(
     Args:
         medium: the link; each layer gets its own copy and surface setting. A bare channel means
             the paper's medium. This, ``power_db`` and ``noise_db`` also take a dict from names or
-            patterns to values, in which a layer takes the first match.
+            patterns to values, in which a layer takes the first match. A pattern that matches no
+            layer is refused, and any other that no layer takes draws a warning.
         calibration: a few batches of training data: a tensor, or an iterable of tensors, of
             ``(inputs, labels)`` pairs, or of dicts of keyword arguments.
         layers: the linear layers, convolutions and registered kinds to convert: names, shell
@@ -105,8 +106,7 @@ def convert(
     kind = transceiver_named(transceiver)
     selection, plans = select_layers(model, layers, exclude), {}
     given: dict[str, Any] = {"medium": medium, "power_db": power_db, "noise_db": noise_db}
-    for name in selection.names:
-        values = _values_for(name, given)
+    for name, values in values_by_layer(model, selection.names, **given).items():
         if missing := [key for key in given if key not in values]:
             require(
                 is_optional(model, name),
@@ -157,10 +157,7 @@ def convert_by_plan(
     with torch.inference_mode(False):
         while unfit := (draft := _Draft(model, plans)).assemble(batches, loss):
             for name in sorted(unfit):
-                require(
-                    is_optional(model, name) and len(unfit) < len(plans),
-                    unfit[name],
-                )
+                require(is_optional(model, name) and len(unfit) < len(plans), unfit[name])
             plans = {name: plan for name, plan in plans.items() if name not in unfit}
             del draft
         warn_of_digital(model, staying_digital(model, plans, declined))
@@ -200,12 +197,8 @@ class _Draft:
             try:
                 unused = unused_layers(self.model, doubted, batches)
             except AttributeError as error:
-                if not (
-                    unfit := self._blamed(
-                        error.obj,
-                        f"The model reaches into an attention layer ({error}). Exclude it.",
-                    )
-                ):
+                reason = f"The model reaches into an attention layer ({error}). Exclude it."
+                if not (unfit := self._blamed(error.obj, reason)):
                     raise
                 return unfit
             if unused:
@@ -268,16 +261,6 @@ def _solve(layers: Mapping[str, StandIn], progress: bool | None) -> None:
             bar.set_postfix_str(name, refresh=False)
             layer.refit()
             bar.update(layer.tiling.count)
-
-
-def _values_for(name: str, given: Mapping[str, Any]) -> dict[str, Any]:
-    """Each argument's value for a layer, without the dicts that have none for it."""
-    values: dict[str, Any] = {}
-    for key, value in given.items():
-        for pattern, entry in value.items() if isinstance(value, Mapping) else [("*", value)]:
-            if fnmatchcase(name, pattern):
-                values.setdefault(key, entry)
-    return values
 
 
 def _turn_off_fused_paths(model: nn.Module) -> None:

@@ -2,14 +2,13 @@
 
 import copy
 from collections.abc import Mapping
-from fnmatch import fnmatchcase
-from typing import Any
 
 import torch
 from torch import nn
 
 from airfc_lightning.channels.source import Channel
 from airfc_lightning.conversion.converted import ConvertedLayer
+from airfc_lightning.conversion.patterns import values_by_layer
 from airfc_lightning.conversion.refitting import keep_fine_tuning
 from airfc_lightning.errors import require
 from airfc_lightning.physical.medium import Medium
@@ -37,23 +36,15 @@ def retune(
         medium: another link, at its present realisation.
         realisation: the number of the channel's realisation to use; ``convert`` takes 0.
     """
-    names = list(converted_layers(model))
-    levels = {"power_db": power_db, "noise_db": noise_db, "medium": medium}
-    changes = {name: {key: _match(name, own) for key, own in levels.items()} for name in names}
-    for key, value in levels.items():
-        for pattern in value if isinstance(value, Mapping) else ():
-            require(
-                any(fnmatchcase(name, pattern) for name in names),
-                f"{key}: no converted layer matches {pattern!r}. The model has: "
-                f"{', '.join(names[:30])}.",
-            )
+    given = {"power_db": power_db, "noise_db": noise_db, "medium": medium}
+    changes = values_by_layer(model, converted_layers(model), **given)
     with torch.inference_mode(False), torch.no_grad():
         model = copy.deepcopy(model)
         layers = converted_layers(model)
         for name, layer in layers.items():  # Every refusal comes before the first solve.
-            _change(layer, realisation=realisation, **changes[name])
+            _change(layer, realisation, **changes[name])
         for name, layer in layers.items():
-            layer.refit(warm=changes[name]["medium"] is None and realisation is None)
+            layer.refit(warm=changes[name].get("medium") is None and realisation is None)
     return model
 
 
@@ -64,18 +55,12 @@ def converted_layers(model: nn.Module) -> dict[str, ConvertedLayer]:
     return layers
 
 
-def _match(name: str, value: Any) -> Any:
-    if not isinstance(value, Mapping):
-        return value
-    return next((own for pattern, own in value.items() if fnmatchcase(name, pattern)), None)
-
-
 def _change(
     layer: ConvertedLayer,
-    power_db: float | None,
-    noise_db: float | None,
-    medium: Medium | Channel | None,
     realisation: int | None,
+    power_db: float | None = None,
+    noise_db: float | None = None,
+    medium: Medium | Channel | None = None,
 ) -> None:
     keep_fine_tuning(layer)
     if medium is not None:
