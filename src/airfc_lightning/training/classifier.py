@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from pkgutil import resolve_name
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +13,9 @@ from airfc_lightning.link.noise import Noise
 from airfc_lightning.link.penalty import Penalty
 from airfc_lightning.training.learner import Learner, step_name
 from airfc_lightning.training.recipe import Recipe
+
+# Only a run can build its network. Runs import this module, so it names the builder as data.
+_BUILDER = "airfc_lightning.runs.loading:load_classifier"
 
 
 class Classifier(Learner):
@@ -33,11 +37,36 @@ class Classifier(Learner):
     def __init__(self, network: nn.Module, recipe: Recipe | None = None, seed: int = 0) -> None:
         super().__init__(recipe or Recipe())
         self.network, self.seed = network, seed
-        self.penalty = Penalty(network, self.recipe.power_penalty, self.recipe.surface_penalty)
         self.verdicts = torch.zeros(2, 0, dtype=torch.long)
         self.origin: dict[str, Any] = {}
         self._tested: list[Tensor] = []
-        self._noises = [module for module in network.modules() if isinstance(module, Noise)]
+        self._found: tuple[nn.Module, Penalty, list[Noise]] | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A copy's layers may be swapped, as convert does. Older pickles hold lists of their own.
+        if state.pop("_noises", None) is not None and isinstance(state.get("penalty"), Penalty):
+            del state["penalty"]
+        super().__setstate__(state | {"_found": None})
+
+    def setup(self, stage: str) -> None:
+        self._found = None
+        super().setup(stage)
+
+    def train(self, mode: bool = True) -> Self:
+        self._found = None
+        return super().train(mode)
+
+    def _links(self) -> tuple[nn.Module, Penalty, list[Noise]]:
+        """Found anew for each network, copy, Trainer call and change of mode, but not each step."""
+        network, recipe = self.network, self.recipe
+        if self._found is None or self._found[0] is not network:
+            penalty = Penalty(network, recipe.power_penalty, recipe.surface_penalty)
+            self._found = network, penalty, [m for m in network.modules() if isinstance(m, Noise)]
+        return self._found
+
+    def penalty(self) -> Tensor | float:
+        """The links' penalty for the last batch."""
+        return self._links()[1]()
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -46,10 +75,7 @@ class Classifier(Learner):
         """The classifier of a run. For a network that you built yourself, add ``network=``."""
         if "network" in arguments:
             return super().load_from_checkpoint(checkpoint_path, map_location, **arguments)
-        # The one import that points down the layers: only a run knows how to build its network.
-        from airfc_lightning.runs.loading import load_classifier
-
-        classifier = load_classifier(Path(checkpoint_path))
+        classifier = resolve_name(_BUILDER)(Path(checkpoint_path))
         is_device = isinstance(map_location, str | torch.device)
         return classifier.to(map_location) if is_device else classifier
 
@@ -61,7 +87,7 @@ class Classifier(Learner):
 
     def restart_noise(self, *step: int | str) -> None:
         """Name the noise after the step, so that it does not depend on what ran before."""
-        for number, noise in enumerate(self._noises):
+        for number, noise in enumerate(self._links()[2]):
             noise.restart(self.seed, number, *step)
 
     def logits_and_penalty(self, inputs: Tensor, *step: int | str) -> tuple[Tensor, Tensor | float]:
