@@ -54,13 +54,9 @@ def run_command(
         flags = [argument for argument in sys.argv[1:] if argument not in typed]
         options.overrides = prepare_overrides(typed, options.multirun) + _missing_defaults(options)
         sys.argv[1:] = options.overrides + flags
-        if (
-            options.cfg == "job"
-            and preview
-            and preview(options.config_name or config_name, options)
-        ):
-            return
-        hydra.main(str(conf_folder()), config_name, version_base="1.3")(task)()
+        name = options.config_name or config_name
+        if not (options.cfg == "job" and preview and preview(name, options)):
+            hydra.main(str(conf_folder()), config_name, version_base="1.3")(task)()
 
 
 @contextmanager

@@ -57,18 +57,15 @@ def print_outcome(settings: RunSettings, outcome: Outcome, folder: Path) -> None
         lines["radiated power"] = (
             f"{power:.4g} ({to_db(power):.1f} dB) a channel use; "
             f"P is {settings.link.P_max_db:g} dB a {'batch' if per_batch else 'channel use'}"
-            + (
-                f"; the peak is {metrics['link/peak_power'] / power:.3g} times the mean"
-                if power
-                else ""
-            )
         )
+        if power:
+            peak = metrics["link/peak_power"] / power
+            lines["radiated power"] += f"; the peak is {peak:.3g} times the mean"
     if "cost/energy" in metrics:
         lines["cost"] = _cost_line(metrics)
     if spent := [own for name, own in metrics.items() if name.startswith("link/stage_power_")]:
-        lines["stages radiated"] = (
-            ", ".join(f"{to_db(own):.1f} dB" for own in spent) + " a channel use"
-        )
+        levels = ", ".join(f"{to_db(own):.1f} dB" for own in spent)
+        lines["stages radiated"] = f"{levels} a channel use"
     if outcome.channel:
         lines["channel"] = outcome.channel
     if outcome.layers:

@@ -44,7 +44,7 @@ def run_sweep(
 
 def _channels_read(grid: Grid) -> dict[str, str]:
     """A line for each reading of a channel file. The jobs ran elsewhere, or in an earlier call."""
-    distinct = {run.channel.model_dump_json(): run for run in grid.sound if run.mode != "digital"}
+    distinct = {run.channel.model_dump_json(): run for run in grid.sound if run.traits.has_link}
     texts: dict[str, None] = {}
     for settings in distinct.values():
         with suppress(InputError):  # Its jobs have failed, and say why.

@@ -98,14 +98,8 @@ def instantiated(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 
 def targets_in(config: Any, prefix: str = "") -> Iterator[tuple[str, str]]:
     """Every ``_target_`` in a plain config, with its key."""
-    items = (
-        config.items()
-        if isinstance(config, dict)
-        else enumerate(config)
-        if isinstance(config, list | tuple)
-        else ()
-    )
-    for key, value in items:
+    config = dict(enumerate(config)) if isinstance(config, list | tuple) else config
+    for key, value in config.items() if isinstance(config, dict) else ():
         if key == "_target_" and value is not None:
             yield f"{prefix}{key}", value
         else:

@@ -14,6 +14,7 @@ from airfc_lightning.config.plugins import make_importable, targets_in
 from airfc_lightning.config.schema import RunSettings, parse
 from airfc_lightning.config.trust import require_trusted
 from airfc_lightning.errors import require
+from airfc_lightning.modes import MODES
 
 # Keys of a group's section that stay when another choice of the group is made.
 _COMMON_KEYS = ("ris.L", "ris.M", "channel.coherence", "data.root", "data.batch_size")
@@ -67,7 +68,8 @@ def _from_checkpoint(
     from airfc_lightning.training.checkpoints import read_checkpoint
 
     is_test = bool(given.get("checkpoint"))
-    config = parse(RunSettings, read_checkpoint(path)["config"]).model_dump()
+    earlier = parse(RunSettings, read_checkpoint(path)["config"])
+    config = earlier.model_dump()
     # Older checkpoints lack the pilots' section, which is off by default.
     saved = flatten(config)
     if "pilots" not in config["impairments"]:
@@ -84,8 +86,7 @@ def _from_checkpoint(
     merged = _overlay(inherited, asked, chosen - set(vouchers))
     # A group that is chosen again drops its saved keys, and with them a target that it vouches for.
     merged |= {key: target for key, target in vouchers.items() if key in inherited}
-    was_probed = saved["mode"] == "distributed" and saved["ris.tunable"]
-    if was_probed and merged.get("ris.tunable") is None:
+    if earlier.probes and merged.get("ris.tunable") is None:
         merged["ris.tunable"] = True  # Here null is a fixed surface, without the learnt phases.
     settings = parse(RunSettings, unflatten(merged))
     named = {*trusted, *(target for _, target in targets_in(given))}
@@ -119,11 +120,8 @@ def _overlay(saved: Flat, given: Flat, chosen: set[str]) -> Flat:
     }
     if "mode" in chosen and given["mode"] == saved["mode"]:
         # Repeating the mode must not bring back its defaults over the saved choices.
-        implied = {"ris.tunable", "channel.coherence"}
-        implied |= {
-            key for key in changed if key.startswith("solver.") and given["mode"] == "coded"
-        }
-        changed = {k: v for k, v in changed.items() if k not in implied or was_chosen(k)}
+        preset = MODES[saved["mode"]].preset_keys
+        changed = {k: v for k, v in changed.items() if not k.startswith(preset) or was_chosen(k)}
     return kept | changed
 
 

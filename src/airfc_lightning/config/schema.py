@@ -21,6 +21,7 @@ from pydantic import (
 
 from airfc_lightning.choices import Budget, Objective, TransceiverName
 from airfc_lightning.errors import InputError, require
+from airfc_lightning.modes import MODES, Mode
 from airfc_lightning.units import MAX_ANTENNAS, MAX_ELEMENTS, MAX_NOISE_DB, MAX_POWER_DB
 
 
@@ -219,7 +220,7 @@ class LinkSettings(Section):
 class RunSettings(LinkSettings):
     """The settings of ``airfc-train`` and ``airfc-eval``."""
 
-    mode: Literal["centralized", "distributed", "emulation", "coded", "digital"]
+    mode: Literal[tuple(MODES)]  # type: ignore[valid-type]
     link: TrainedLinkSection
     data: DataSection
     network: NetworkSection
@@ -237,14 +238,19 @@ class RunSettings(LinkSettings):
     coded: CodedSection = CodedSection()
 
     @property
+    def traits(self) -> Mode:
+        """What the mode does."""
+        return MODES[self.mode]
+
+    @property
     def is_solved(self) -> bool:
         """Whether nothing is trained: a teacher's links are solved for each realisation."""
-        return self.mode in ("emulation", "coded")
+        return not self.traits.trains
 
     @property
     def probes(self) -> bool:
         """Whether the surface is learnt by probing."""
-        return self.mode == "distributed" and bool(self.ris.tunable)
+        return self.traits.feeds_back and bool(self.ris.tunable)
 
     @property
     def own_model(self) -> tuple[str, Plugin] | None:
@@ -275,9 +281,9 @@ class RunSettings(LinkSettings):
             f"mode={self.mode} trains nothing, so it cannot resume. Use teacher=, or airfc-eval.",
         )
         require(
-            self.mode != "coded" or (self.link.transceiver == "full" and not self.link.whiten),
-            "mode=coded sends bits on the channel's best beams, so it has no small transceiver "
-            "and nothing to whiten. Leave out link.transceiver and link.whiten.",
+            not (self.traits.sends_bits and (self.link.transceiver != "full" or self.link.whiten)),
+            f"mode={self.mode} sends bits on the channel's best beams, so it has no small "
+            "transceiver and nothing to whiten. Leave out link.transceiver and link.whiten.",
         )
         return self
 

@@ -37,10 +37,8 @@ def _judge(claim: Claim, figure: FigureData, reading: str) -> Record:
         results.append(Judge(min(sizes) if y.endswith("accuracy") else None)(check, curves))
     measured = "; ".join(dict.fromkeys(text for _, text in results))
     if reading in claim.fitted_in:
-        return {
-            "measured": f"{measured}; a setting was fitted at this point",
-            "verdict": "inconclusive",
-        }
+        measured += "; a setting was fitted at this point"
+        return {"measured": measured, "verdict": "inconclusive"}
     return {"measured": measured, "verdict": combine(verdict for verdict, _ in results)}
 
 

@@ -38,12 +38,8 @@ def draw_figure(paths: Sequence[Path], title: str, note: str, parts: Sequence[Fi
         order = sorted(
             legend, key=lambda name: labels.index(name) if name in labels else len(labels)
         )
-        figure.legend(
-            handles=[legend[name] for name in order],
-            labels=order,
-            loc="outside lower center",
-            ncols=columns + 1,
-        )
+        handles = [legend[name] for name in order]
+        figure.legend(handles=handles, labels=order, loc="outside lower center", ncols=columns + 1)
         add_title(figure, title, note)
 
 
@@ -60,14 +56,8 @@ def _draw_panel(axes: Axes, part: FigureData, reading: str, y: str, labels: list
         shown += [value for values in series.values() for value in values]
     for check in (check for claim in spec.claims for check in claim.checks):
         if check.rule == "equals" and (check.y or spec.y[0]) == y and check.value is not None:
-            axes.plot(
-                positions[check.x],
-                check.value,
-                "k*",
-                markersize=9,
-                label="Quoted in the paper",
-                zorder=5,
-            )
+            star = positions[check.x], check.value, "k*"
+            axes.plot(*star, markersize=9, label="Quoted in the paper", zorder=5)
     for source in spec.published:
         if source.y == y:
             places = [positions[x] for x in source.points]

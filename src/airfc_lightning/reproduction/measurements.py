@@ -56,9 +56,8 @@ class FigureData:
         """One curve's results."""
         series: Series = {}
         for point in self.points:
-            if (point.reading, point.curve) == (reading, curve) and (
-                value := self.value(point, y)
-            ) is not None:
+            is_on_curve = (point.reading, point.curve) == (reading, curve)
+            if is_on_curve and (value := self.value(point, y)) is not None:
                 series.setdefault(point.x, []).append(value)
         return series
 

@@ -20,6 +20,7 @@ from airfc_lightning.config.schema import (
     parse,
 )
 from airfc_lightning.errors import InputError, first_line, require
+from airfc_lightning.modes import MODES
 from airfc_lightning.reproduction.spec import FigureSet, FigureSpec, KnownWeight, Overrides, Variant
 
 _LINK_GROUPS = ("ris", "medium", "channel", "solver")
@@ -201,9 +202,8 @@ def _point_settings(
 
 
 def _run_settings(settings: ReproduceSettings, own: Overrides) -> RunSettings:
-    budget = settings.budget
-    has_teacher = own.get("mode") in ("emulation", "coded")
-    shared = settings.teacher | budget.emulation if has_teacher else budget.trained
+    budget, mode = settings.budget, MODES.get(str(own.get("mode")))
+    shared = settings.teacher | budget.emulation if mode and not mode.trains else budget.trained
     overrides: Overrides = {"data": "mnist", "data.root": settings.data.root} | shared | own
     overrides["data"] = budget.data.get(overrides["data"], overrides["data"])
     choices = tuple(f"{group}={overrides.pop(group)}" for group in _GROUPS if group in overrides)

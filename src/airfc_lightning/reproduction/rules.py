@@ -17,6 +17,7 @@ from airfc_lightning.reproduction.measurements import Series
 from airfc_lightning.reproduction.spec import Check
 
 Verdict = Literal["holds", "differs", "inconclusive"]
+Curve = dict[float, np.ndarray]
 
 CONFIDENCE = 0.95
 TOLERANCE = 0.1
@@ -98,18 +99,18 @@ class Judge:
             reversed_step or self._exceeds(values[0], values[-1]),
         )
 
-    def _rises(self, curve: dict[float, np.ndarray], check: Check) -> tuple[Verdict, str]:
+    def _rises(self, curve: Curve, check: Check) -> tuple[Verdict, str]:
         return self._trend(list(curve.values())), _path(curve)
 
-    def _falls(self, curve: dict[float, np.ndarray], check: Check) -> tuple[Verdict, str]:
+    def _falls(self, curve: Curve, check: Check) -> tuple[Verdict, str]:
         return self._trend(list(curve.values())[::-1]), _path(curve)
 
-    def _flat(self, curve: dict[float, np.ndarray], check: Check) -> tuple[Verdict, str]:
+    def _flat(self, curve: Curve, check: Check) -> tuple[Verdict, str]:
         first, *_, last = curve.values()
         change, margin = abs((last - first).mean()), self._margin(last - first, first, last)
         return _verdict(change + margin < check.by, change - margin > check.by), _path(curve)
 
-    def _peaks(self, curve: dict[float, np.ndarray], check: Check) -> tuple[Verdict, str]:
+    def _peaks(self, curve: Curve, check: Check) -> tuple[Verdict, str]:
         first, *inner, last = values = list(curve.values())
         turns = any(self._exceeds(value, first) and self._exceeds(value, last) for value in inner)
         if check.rule == "turns":
@@ -125,16 +126,14 @@ class Judge:
 
     _turns = _peaks
 
-    def _equals(self, curve: dict[float, np.ndarray], check: Check) -> tuple[Verdict, str]:
+    def _equals(self, curve: Curve, check: Check) -> tuple[Verdict, str]:
         assert check.x is not None and check.value is not None
         found, allowed = curve[check.x], TOLERANCE * abs(check.value)
         distance, margin = abs(found.mean() - check.value), self._margin(found, found)
         text = f"{found.mean():.3g} ± {margin:.2g} ({found.mean() / check.value - 1:+.0%})"
         return _verdict(distance + margin < allowed, distance - margin > allowed), text
 
-    def _above(
-        self, upper: dict[float, np.ndarray], lower: dict[float, np.ndarray], check: Check
-    ) -> tuple[Verdict, str]:
+    def _above(self, upper: Curve, lower: Curve, check: Check) -> tuple[Verdict, str]:
         top, bottom = (np.mean(list(curve.values()), axis=0) for curve in (upper, lower))
         reversal = any(self._reverses(upper[x], lower[x]) for x in upper)
         verdict = _verdict(
@@ -142,9 +141,7 @@ class Judge:
         )
         return verdict, _gaps(upper, lower)
 
-    def _gap_closes(
-        self, upper: dict[float, np.ndarray], lower: dict[float, np.ndarray], check: Check
-    ) -> tuple[Verdict, str]:
+    def _gap_closes(self, upper: Curve, lower: Curve, check: Check) -> tuple[Verdict, str]:
         first, *_, last = upper
         closing = (upper[first] - lower[first]) - (upper[last] - lower[last])
         margin = self._margin(closing, upper[first], lower[first], upper[last], lower[last])
@@ -161,9 +158,9 @@ def _verdict(supported: bool | np.bool_, contradicted: bool | np.bool_) -> Verdi
     return "differs" if contradicted else "holds" if supported else "inconclusive"
 
 
-def _path(curve: dict[float, np.ndarray]) -> str:
+def _path(curve: Curve) -> str:
     return " → ".join(f"{values.mean():.3g}" for values in curve.values())
 
 
-def _gaps(upper: dict[float, np.ndarray], lower: dict[float, np.ndarray]) -> str:
+def _gaps(upper: Curve, lower: Curve) -> str:
     return ", ".join(f"{(upper[x] - lower[x]).mean():+.2f} at {value_label(x)}" for x in upper)

@@ -58,8 +58,8 @@ class Blueprint(ABC):
     @property
     def converts(self) -> bool:
         """Whether the run starts from a digital teacher."""
-        settings = self.settings
-        return settings.is_solved or (settings.mode == "centralized" and not self.has_link)
+        mode = self.settings.traits
+        return mode.converts and not (mode.trains and self.has_link)
 
     @abstractmethod
     def build(self, digital: bool) -> nn.Module:
@@ -95,7 +95,7 @@ class Blueprint(ABC):
         choices |= {"transceiver": kind, "share_surface": kind.mixes}
         if not kind.mixes:  # Each feature needs an antenna, so a larger layer is tiled.
             choices["tile"] = None
-        if settings.mode == "coded":
+        if settings.traits.sends_bits:
             choices["gap_db"] = settings.coded.gap_db
         link, objective = settings.link, settings.solver.objective
         return LinkPlan(
@@ -145,8 +145,8 @@ class NetworkBlueprint(Blueprint):
         self.section = getattr(settings, self.key)
         self.has_link = takes(self.key, self.section, "link")
         require(
-            self.has_link or settings.mode != "distributed",
-            f"mode=distributed trains links from scratch, so {self.section.target} needs an "
+            self.has_link or self.converts or not settings.traits.has_link,
+            f"mode={settings.mode} trains links from scratch, so {self.section.target} needs an "
             "argument named link, and layers made by link(n_in, n_out). Add them, or use "
             "mode=emulation or mode=centralized, which convert it.",
         )

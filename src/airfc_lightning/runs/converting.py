@@ -32,9 +32,7 @@ def convert_teacher(
     inner = {f"module.{name}": plan for name, plan in plans.items()}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*self.log.*not registered")
-        stepper = convert_by_plan(
-            _Stepper(teacher), inner, list(map(_as_keywords, batches)), solves
-        )
+        stepper = convert_by_plan(_Stepper(teacher), inner, [*map(_as_keywords, batches)], solves)
     for metric in stepper.modules():
         if isinstance(metric, Metric):
             metric.reset()  # It has counted the calibration batches.

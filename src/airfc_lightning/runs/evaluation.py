@@ -67,9 +67,8 @@ def evaluate(parts: Parts, validates: bool, shows_progress: bool) -> Outcome:
         outcome.metrics |= {k: v for k, v in curves.rows[-1].items() if k != "epoch"}
     can_test = _can(parts, "test", "test_step")
     is_due = (validates or not can_test) if is_emulation else curves.validation is None
-    judges_link = validates and (settings.monitor or "").removeprefix("val/").startswith(
-        LINK_FIGURES
-    )
+    watched = (settings.monitor or "").removeprefix("val/")
+    judges_link = validates and watched.startswith(LINK_FIGURES)
     # A checkpoint's figures are of the link that it was trained on, which may have changed.
     is_due |= judges_link or (validates and settings.checkpoint is not None)
     if is_due and _can(parts, "val", "validation_step"):

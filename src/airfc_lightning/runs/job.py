@@ -62,7 +62,7 @@ class Job:
         set_threads(settings)
         data = build_data(settings)
         blueprint = choose_blueprint(settings, lambda: data.task)
-        model = blueprint.build(digital=blueprint.converts or settings.mode == "digital")
+        model = blueprint.build(digital=blueprint.converts or not settings.traits.has_link)
         blueprint.check(model, data)
         if not blueprint.converts:
             return Parts.around(model, blueprint, data, self.folder)

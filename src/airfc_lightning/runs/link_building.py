@@ -84,14 +84,10 @@ def describe_channel_file(settings: LinkSettings) -> str:
 
 
 def _build_black_box(settings: LinkSettings, sizes: dict[str, int], probes: bool) -> Medium:
-    elements = (
-        {"elements": settings.ris.M}
-        if settings.ris.M and "elements" not in settings.medium.options
-        else {}
-    )
     kind = locate("medium", settings.medium.target)
     can_be_set = getattr(kind, "set_phases", Medium.set_phases) is not Medium.set_phases
-    offered = sizes | (elements if can_be_set else {})
+    needs_count = can_be_set and "elements" not in settings.medium.options
+    offered = sizes | ({"elements": settings.ris.M} if needs_count and settings.ris.M else {})
     medium = build("medium", settings.medium, Medium, **offered)
     if offered != sizes and not medium.probed_sizes:
         # Its set_phases is its own affair, so its own default for elements stands.
@@ -138,7 +134,7 @@ class LinkMaker:
             self.made.append(ComplexLinear(n_in, n_out, generator=stream(seed, "digital link")))
             return self.made[-1]
         medium = build_run_medium(settings, n_in, n_out)
-        if settings.mode == "centralized":
+        if not settings.traits.feeds_back:
             medium.matrix()  # A black box refuses.
         self.made.append(
             AirLinear(
@@ -148,7 +144,7 @@ class LinkMaker:
                 power_db=link.P_max_db,
                 noise_db=link.noise_db,
                 budget=link.budget,
-                distributed=settings.mode == "distributed",
+                distributed=settings.traits.feeds_back,
                 whiten=link.whiten,
                 seed=seed,
                 transceiver=link.transceiver,
@@ -159,7 +155,7 @@ class LinkMaker:
 
 def build_run_medium(settings: RunSettings, n_in: int, n_out: int) -> Medium:
     """A run's medium, with a warning if its levels cannot be meant."""
-    medium = build_medium(settings, n_in, n_out, settings.mode == "distributed")
+    medium = build_medium(settings, n_in, n_out, settings.traits.feeds_back)
     noise_db = medium.noise_db if settings.link.noise_db is None else settings.link.noise_db
     warn_if_hopeless(medium, from_db(settings.link.P_max_db), checked_noise(noise_db))
     return medium

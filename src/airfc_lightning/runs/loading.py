@@ -57,7 +57,7 @@ def load_saved(path: Path, targets: Collection[str] = ()) -> Saved:
     require_trusted(path, built, _vouched | imported | named)
     with borrowed_process():
         blueprint = choose_blueprint(settings, lambda: _task_of(checkpoint, settings))
-        network = blueprint.build(digital=blueprint.converts or settings.mode == "digital")
+        network = blueprint.build(digital=blueprint.converts or not settings.traits.has_link)
         if blueprint.converts:
             plans = blueprint.plan_links(network, checkpoint["state_dict"])
             network = convert_by_plan(network, plans, [], solves=False)

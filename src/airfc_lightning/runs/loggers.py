@@ -46,13 +46,8 @@ def open_dashboards(
 
 def destination(settings: RunSettings, group: str | None) -> Destination:
     """Where the run goes in W&B."""
-    section = settings.logger
-    return Destination(
-        section.project or DEFAULT_PROJECT,
-        section.entity,
-        section.group or group,
-        section.offline,
-    )
+    own = settings.logger
+    return Destination(own.project or DEFAULT_PROJECT, own.entity, own.group or group, own.offline)
 
 
 def _trainers_own(options: Mapping[str, Any]) -> list[Logger]:

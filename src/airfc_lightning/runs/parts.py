@@ -3,15 +3,16 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Self
 
 from lightning.pytorch import Callback, LightningModule
 from torch import nn
 
+from airfc_lightning.config.flat import flatten
 from airfc_lightning.config.plugins import build
 from airfc_lightning.config.schema import RunSettings
 from airfc_lightning.errors import InputError, require
+from airfc_lightning.modes import MODES
 from airfc_lightning.reports.dashboards import Dashboards
 from airfc_lightning.runs.blueprints import (
     Blueprint,
@@ -81,17 +82,12 @@ class Parts:
         return self.module if self.settings.module.target else self.module.get_submodule("network")
 
     def own_checkpoint(self) -> Checkpoint | None:
-        """The folder's checkpoint, if it is of this very run."""
-        return checkpoint_of(self.folder.checkpoint, self.files.extras["fingerprint"])
-
-
-def checkpoint_of(path: Path, owner: str) -> Checkpoint | None:
-    """The checkpoint at ``path``, if it is sound and has the fingerprint ``owner``."""
-    try:
-        checkpoint = read_checkpoint(path)
-    except InputError:
-        return None
-    return checkpoint if checkpoint["fingerprint"] == owner else None
+        """The folder's checkpoint, if it is sound and of this very run."""
+        try:
+            saved = read_checkpoint(self.folder.checkpoint)
+        except InputError:
+            return None
+        return saved if saved["fingerprint"] == self.files.extras["fingerprint"] else None
 
 
 def choose_blueprint(settings: RunSettings, task: Callable[[], Task]) -> Blueprint:
@@ -104,6 +100,8 @@ def choose_blueprint(settings: RunSettings, task: Callable[[], Task]) -> Bluepri
         not (settings.link.whiten and blueprint.converts),
         "link.whiten is for links trained from scratch, and this one is solved. Remove it.",
     )
-    if settings.coded.gap_db and settings.mode != "coded":
-        logger.warning("coded.gap_db is not used by mode=%s.", settings.mode)
+    others = tuple(key for own in MODES.values() if own != settings.traits for key in own.own_keys)
+    for key in flatten(settings.model_dump(exclude_defaults=True)):
+        if key.startswith(others):
+            logger.warning("%s is not used by mode=%s.", key, settings.mode)
     return blueprint

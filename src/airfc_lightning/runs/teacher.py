@@ -7,6 +7,7 @@ from torch import nn
 
 from airfc_lightning.config.schema import RunSettings, parse
 from airfc_lightning.errors import require
+from airfc_lightning.modes import MODES, TEACHER
 from airfc_lightning.runs.datasets import build_data, cache_folder
 from airfc_lightning.runs.fingerprint import digest, file_digest, files_in, recorded, telling
 from airfc_lightning.runs.fitting import fit
@@ -26,7 +27,8 @@ def load_teacher(
     path = Path(settings.teacher) if settings.teacher else _cached_teacher(settings, shows_progress)
     checkpoint = read_checkpoint(path)
     mode, its_data = checkpoint["config"]["mode"], checkpoint["config"]["data"]
-    require(mode == "digital", f"teacher={path} is a run of mode={mode}. Give one of mode=digital.")
+    is_teacher = MODES.get(str(mode)) is TEACHER
+    require(is_teacher, f"teacher={path} is a run of mode={mode}. Give one of mode=digital.")
     key = "data._target_" if its_data.get("_target_") else "data"
     trained_on = its_data.get("_target_") or its_data["name"]
     require(
@@ -42,7 +44,7 @@ def load_teacher(
 def _cached_teacher(settings: RunSettings, shows_progress: bool) -> Path:
     """Train a teacher with seed 0 and the run's recipe, unless some process already has."""
     config = recorded(settings)
-    config.update(mode="digital", seed=0, callbacks={})
+    config.update(mode=TEACHER.name, seed=0, callbacks={})
     config["trainer"] |= {"devices": 1, "limit_test_batches": None}
     config["optimizer"]["surface_lr"] = None
     require(

@@ -38,7 +38,7 @@ _OURS: dict[str, Any] = {
     "use_distributed_sampler": False,
     "num_sanity_val_steps": 0,
 }
-_SCHEDULES: dict[str, type[ChannelSchedule]] = {"emulation": Emulation, "coded": Coding}
+_SCHEDULES = {"redraw": ChannelSchedule, "solve": Emulation, "code": Coding}
 _ALSO_IN_TEST = (
     "accelerator",
     "precision",
@@ -52,7 +52,7 @@ _ALSO_IN_TEST = (
 
 def link_callbacks(parts: Parts) -> list[ChannelSchedule]:
     """What moves the channel on; nothing for a digital model."""
-    kind = _SCHEDULES.get(parts.settings.mode, ChannelSchedule)
+    kind = _SCHEDULES[parts.settings.traits.schedule]
     return [kind(parts.settings.channel.coherence)] if parts_of(parts.module, Medium) else []
 
 
@@ -71,11 +71,8 @@ def build_fit_trainer(parts: Parts, callbacks: Sequence[Callback], saver: Callba
     if options.get("num_nodes", 1) == 1:
         # Inside a Slurm job Lightning would expect one task a device, and take over its signals.
         plugins.append(LightningEnvironment())
-        if _is_parallel(settings) and options.get("strategy", "ddp") in (
-            "auto",
-            "ddp",
-            "ddp_spawn",
-        ):
+        strategy = options.get("strategy", "ddp")
+        if _is_parallel(settings) and strategy in ("auto", "ddp", "ddp_spawn"):
             # Spawned ranks only fit. Plain "ddp" would run the whole command, or sweep, again.
             options["strategy"] = DDPStrategy(start_method="spawn")
             # In a joblib worker the ranks would inherit a start method that they do not know.
@@ -162,10 +159,8 @@ def _trainer(
 ) -> Trainer:
     silence_libraries()
     options = _OURS | options
-    for switch, kind in (
-        ("enable_progress_bar", ProgressBar),
-        ("enable_model_summary", ModelSummary),
-    ):
+    switches = {"enable_progress_bar": ProgressBar, "enable_model_summary": ModelSummary}
+    for switch, kind in switches.items():
         options[switch] |= any(isinstance(callback, kind) for callback in callbacks)
     if options["enable_progress_bar"]:
         callbacks = [callback for callback in callbacks if not isinstance(callback, Progress)]

@@ -60,7 +60,8 @@ def _can_stack(settings: RunSettings) -> bool:
     ]
     trainer = settings.trainer
     return (
-        settings.mode in ("centralized", "distributed")
+        settings.traits.has_link
+        and settings.traits.schedule == "redraw"
         and all(target.startswith("airfc_lightning.") for target in targets)
         and settings.optimizer.target in _ELEMENTWISE_OPTIMIZERS
         and trainer.devices == 1
