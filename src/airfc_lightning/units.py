@@ -10,6 +10,8 @@ MAX_GAIN_DB = 400.0
 MAX_ELEMENTS = 100_000
 MAX_ANTENNAS = 4096
 MAX_HOP_ENTRIES = 50_000_000
+# Modes this far below the strongest, in power, are rounding errors of a float32 channel.
+RANK_TOLERANCE = 1e-14
 
 
 def from_db(level_db: float) -> float:

@@ -1,5 +1,6 @@
 import itertools
 import math
+from functools import partial
 
 import pytest
 import torch
@@ -7,10 +8,11 @@ from torch import nn
 
 from airfc_lightning import JointSolver, ParallelMedium, QuantizedSurface, RicianChannel, runs
 from airfc_lightning.coded.capacity import CapacityCost, CapacitySearch
+from airfc_lightning.coded.coded_layer import CodedLayer
 from airfc_lightning.coded.quantiser import MAX_BITS, lloyd_max, quantise, share_bits
 from airfc_lightning.conversion.convert import convert_by_plan
-from airfc_lightning.conversion.converted import LinkPlan
 from airfc_lightning.conversion.link_report import link_report
+from airfc_lightning.conversion.tiles import LinkPlan
 from airfc_lightning.errors import InputError
 from airfc_lightning.layers.linear import ComplexLinear
 from airfc_lightning.solvers.problem import Problem
@@ -27,7 +29,8 @@ def medium():
 
 
 def coded(layer, inputs, power_db=-10.0, noise_db=0.0, objective="activations", gap_db=0.0):
-    plan = LinkPlan(medium(), power_db, noise_db, JointSolver(), objective, gap_db=gap_db)
+    kind = partial(CodedLayer, gap_db=gap_db)
+    plan = LinkPlan(medium(), power_db, noise_db, JointSolver(), objective, stand_in=kind)
     return convert_by_plan(nn.Sequential(layer), {"0": plan}, [inputs]).eval()
 
 

@@ -21,7 +21,6 @@ from airfc_lightning import (
     penalty,
 )
 from airfc_lightning.errors import InputError
-from airfc_lightning.link.feedback import send_with_feedback
 
 FIXED = UnitSurface(tunable=False)
 
@@ -129,8 +128,7 @@ def test_noiseless_feedback_gives_the_autograd_gradient(kind, whiten):
 def test_feedback_noise_has_the_predicted_variance():
     layer = layer_of(FIXED, power_db=5, noise_db=2, distributed=True)
     sent, gradient = signal(4000, 5).requires_grad_(), signal(4000, 6)
-    noise = layer.noise.amplitude * layer.noise.draw(4000, 5)
-    send_with_feedback(layer.medium, sent, layer.power.batch_energy(4000), noise).backward(gradient)
+    layer.send(sent).heard.backward(gradient)
     error = sent.grad - gradient @ layer.medium.matrix().conj()
     close(error.abs().square().mean(), 10**0.2 * gradient.abs().square().sum() / 10**0.5, 0.03)
 

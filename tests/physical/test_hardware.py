@@ -118,3 +118,18 @@ def test_impairments_are_refused_where_they_make_no_sense():
         DirectMedium(RicianChannel(2, 2), None, [DeadElements(0.1)])
     with pytest.raises(InputError, match="cannot age"):
         ParallelMedium(ArrayChannel(np.eye(2), np.eye(2)), None, [Ageing(5)])
+
+
+def test_two_impairments_of_one_class_are_independent_and_the_first_is_as_if_alone():
+    channel = RicianChannel(8, 8, 4000)
+
+    def errors(count):
+        faults = [PhaseError(10)] * count + [EstimationError(-20)] * count
+        medium = ParallelMedium(channel, impairments=faults)
+        turns = (medium.true_stage().values / medium.reflection()).angle().detach()
+        return turns, (medium.estimate.hops[0] - medium.truth.hops[0]).real.flatten()
+
+    for alone, both in zip(errors(1), errors(2), strict=True):
+        second = both - alone
+        assert float(second.std() / alone.std()) == pytest.approx(1, abs=0.05)
+        assert abs(float(torch.corrcoef(torch.stack([alone, second]))[0, 1])) < 0.05

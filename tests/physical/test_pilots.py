@@ -106,8 +106,11 @@ def test_a_solver_gains_from_stronger_pilots(tunable):
     ("make", "cause"),
     [
         (lambda: air.CascadeMedium(channel(surfaces=2), None, [EXACT]), "cascade"),
-        (lambda: air.ParallelMedium(channel(), air.ConnectedSurface(), [EXACT]), "connected"),
-        (lambda: air.ParallelMedium(channel(), air.ActiveSurface(), [EXACT]), "amplifies"),
+        (
+            lambda: air.ParallelMedium(channel(), air.ConnectedSurface(), [EXACT]),
+            "ConnectedSurface",
+        ),
+        (lambda: air.ParallelMedium(channel(), air.ActiveSurface(), [EXACT]), "does not amplify"),
         (lambda: air.ParallelMedium(channel(1025), None, [EXACT]), "up to M=1024"),
         (lambda: air.ParallelMedium(channel(), None, [EXACT, air.EstimationError(0)]), "Keep one"),
         (lambda: air.ParallelMedium(channel(), None, [air.Pilots(1, 10)]), "need their levels"),

@@ -9,10 +9,11 @@ from scipy.optimize import minimize
 from support import close, gaussian
 
 from airfc_lightning import CoupledSurface, Realisation, RelaxedSurface, UnitSurface
+from airfc_lightning.link.budget import PowerBudget, allocate_power
 from airfc_lightning.solvers import alternating
 from airfc_lightning.solvers.costs.full import ReducedCost
 from airfc_lightning.solvers.problem import Problem
-from airfc_lightning.solvers.transceiver import allocate_power, mmse_combiner
+from airfc_lightning.solvers.transceiver import mmse_combiner
 
 WEIGHT = gaussian(3, 2)
 tensor = torch.from_numpy
@@ -41,9 +42,9 @@ def problem_with(surface=None, channel=None):
 @pytest.mark.parametrize("power", [0.05, 100.0])
 def test_the_precoder_step_is_optimal_although_its_matrix_is_singular(power):
     downstream = gaussian(3, 4)
-    found = alternating.best_precoder(tensor(downstream)[None], tensor(WEIGHT)[None], power)[
-        0
-    ].numpy()
+    found = (
+        PowerBudget(power).best_precoder(tensor(downstream)[None], tensor(WEIGHT)[None])[0].numpy()
+    )
     best = generic_minimum(
         lambda f: squared(downstream @ f.reshape(4, 2) - WEIGHT), 8, [lambda f: power - squared(f)]
     )
@@ -125,7 +126,9 @@ def test_the_reduced_gradient_matches_finite_differences(surface, sizes):
 
 def test_the_gradient_is_finite_where_eigenvalues_repeat():
     identity = torch.eye(2, dtype=torch.complex128)
-    problem = Problem(identity[None], Realisation((identity, identity)), None, [], True, 2.0, 0.5)
+    problem = Problem(
+        identity[None], Realisation((identity, identity)), UnitSurface(), [], True, 2.0, 0.5
+    )
     # f = 2 / (1 + 2|v|²), and each element accounts for half of its slope.
     close(ReducedCost(problem).value_and_gradient(identity.diagonal())[1], [-4 / 9, -4 / 9])
 

@@ -218,3 +218,15 @@ def test_what_cannot_be_solved_is_refused():
         solve(np.eye(2), CascadeMedium(RicianChannel(2, 2, 4, 2)), solver=AlternatingSolver())
     with pytest.raises(InputError, match="NaN"):
         solve([[math.nan]], RicianChannel(2, 2))
+
+
+def test_the_present_realisation_can_be_asked_for():
+    medium, weight = ParallelMedium(RicianChannel(4, 4, 8)), gaussian(3, 3)
+    each = solve(weight, medium, realisations=4).sum_error
+    medium.redraw(3)
+    assert solve(weight, medium).sum_error == each[0] != each[3]
+    assert solve(weight, medium, realisations="present").sum_error.item() == pytest.approx(
+        each[3].item(), 1e-4
+    )
+    with pytest.raises(InputError, match="'present'"):
+        solve(weight, medium, realisations="now")

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -25,6 +26,7 @@ from airfc_lightning import (
     runs,
 )
 from airfc_lightning.errors import InputError
+from airfc_lightning.physical.amplification import mean_moments
 from airfc_lightning.reports.overview import LinkView
 
 # P_A = 100 and σ_v² = 10; the links have P = 10 and σ² = 1.
@@ -72,12 +74,19 @@ def covariance(rows):
 
 
 def crossing_of(link, inputs):
-    """The outputs, what was sent, and the crossing."""
+    """The outputs, what was sent, and what the stages made of it."""
     seen = []
-    hook = link.stages.register_forward_hook(lambda _, given, out: seen.extend([given[0], out]))
+    link.listeners = [seen.append]
     outputs = link(inputs)
-    hook.remove()
-    return outputs, *seen
+    return outputs, seen[0].radiated, described(link, seen[0])
+
+
+def described(link, passed):
+    return SimpleNamespace(
+        arrived=passed.arrived,
+        noise_covariance=passed.air.noise_covariance(link.noise.amplitude.square()),
+        spent=passed.air.hearing(lambda: mean_moments(passed.radiated)).spent,
+    )
 
 
 def test_the_noise_through_two_relays_is_that_of_a_simulation_hop_by_hop():
@@ -121,7 +130,7 @@ def test_under_per_sample_a_result_does_not_depend_on_its_batch():
 
 def fed_back(link, sent, gradient):
     sent, noise = sent.clone().requires_grad_(), link.draw_noise(len(sent))
-    arrived = link.stages(sent, *noise, link.medium, link.power, link.noise).arrived
+    arrived = link.send(sent, *noise).arrived
     return arrived.detach(), torch.autograd.grad(arrived, sent, gradient)[0].resolve_conj().numpy()
 
 
@@ -237,7 +246,7 @@ def test_under_other_levels_the_signal_keeps_its_size():
         moments = torch.view_as_complex(link.stages.moments).numpy().astype(complex)
         values, vectors = np.linalg.eigh(moments * float(link.power.max_power))
         sent = torch.from_numpy((vectors * np.sqrt(values.clip(0) * len(values))).T)
-        crossing = link.stages(sent, 0 * sent, None, link.medium, link.power, link.noise)
+        crossing = described(link, link.send(sent))
         return float(crossing.arrived.detach().norm() * link.receive_gain), crossing.spent.tolist()
 
     size, spent = measured(run)

@@ -21,8 +21,8 @@ from airfc_lightning.physical.medium import Medium
 from airfc_lightning.seeding import stream
 from airfc_lightning.training.channel_schedule import ChannelSchedule
 from airfc_lightning.training.emulation import Emulation
-from airfc_lightning.training.link_meter import LinkMeter
-from airfc_lightning.training.link_monitor import LinkMonitor, Reading
+from airfc_lightning.training.link_meter import LinkMeter, Reading
+from airfc_lightning.training.link_monitor import LinkMonitor
 
 INPUTS = torch.randn(5, 4, 3, dtype=torch.complex64, generator=stream(0, "inputs"))
 

@@ -8,6 +8,7 @@ from torch import nn
 from airfc_lightning import JointSolver, RicianChannel, convert
 from airfc_lightning.errors import InputError
 from airfc_lightning.layers.linear import ComplexLinear
+from airfc_lightning.physical.response import Opaque
 from airfc_lightning.seeding import stream
 from airfc_lightning.training.emulation import Emulation
 from airfc_lightning.training.link_meter import LinkMeter, Reading
@@ -105,13 +106,15 @@ def test_validation_keeps_what_fine_tuning_learnt():
 
 
 @pytest.mark.parametrize("training", [True, False])
-def test_the_meter_reads_what_crosses_the_medium(training):
+def test_the_meter_reads_what_crosses_the_medium(training, monkeypatch):
     layer, reading, heard = Emulated().network[0].train(training), Reading(), []
     layer.power.log_share.data.fill_(-0.5)
     layer.folds = False
-    layer.noise.register_forward_hook(lambda _, signal, __: heard.append(signal[0].detach()[0]))
     LinkMeter(layer).start(reading)
+    air = Opaque.carry
+    monkeypatch.setattr(Opaque, "carry", lambda *call: heard.append(air(*call)) or heard[-1])
     layer(inputs=3 * INPUTS[1])
+    heard = heard[0].detach()
     sent = np.linalg.solve(layer.medium.true_matrix().detach().numpy(), heard[0].numpy().T)
     snr = heard[0].abs().square().mean() / layer.noise.amplitude**2
     assert reading.figures() == pytest.approx(

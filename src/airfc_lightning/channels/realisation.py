@@ -1,13 +1,20 @@
 """One state of the propagation between transmitter, surfaces and receiver."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Self
+from itertools import islice
+from typing import Protocol, Self
 
 import torch
 from torch import Tensor
 
 from airfc_lightning.surfaces.stages import Stage, as_stage
+
+
+class Reflector(Protocol):
+    """Whatever passes a wave on to the next hop, as a ``Stage`` does."""
+
+    def onward(self, wave: Tensor, hop: Tensor) -> Tensor: ...
 
 
 @dataclass(frozen=True)
@@ -18,6 +25,8 @@ class Realisation:
         hops: complex ``[to, from]`` for each leg of the way: ``(H1, H2)`` for one reflection,
             more for a cascade, and none without a surface.
         direct: Hd, complex ``[n_rx, n_tx]``, or ``None`` if that path is blocked.
+
+    Matrices and reflections may have leading axes, which broadcast as in ``torch.matmul``.
     """
 
     hops: tuple[Tensor, ...]
@@ -27,6 +36,11 @@ class Realisation:
     def matrices(self) -> tuple[Tensor, ...]:
         """The hops, then the direct path if there is one."""
         return self.hops if self.direct is None else (*self.hops, self.direct)
+
+    @property
+    def stage_sizes(self) -> list[int]:
+        """The elements that a signal meets at each reflection."""
+        return [hop.shape[-2:][0] for hop in self.hops[:-1]]
 
     def named(self) -> dict[str, Tensor]:
         """The matrices under the names that they have in our files."""
@@ -44,56 +58,72 @@ class Realisation:
         groups = zip(self.matrices, *(other.matrices for other in others), strict=True)
         return self.from_matrices([function(*group) for group in groups], len(self.hops))
 
+    def stages(self, reflection: Tensor | Stage) -> list[Stage]:
+        """What each reflection on the way does, in order."""
+        whole = as_stage(reflection)
+        return [whole] if len(self.hops) == 2 else whole.split(self.stage_sizes)
+
+    def walk(
+        self, rows: Tensor | None, stages: Sequence[Reflector], reverse: bool = False
+    ) -> Iterator[Tensor]:
+        """The wave as it reaches each stage, and at last the far end. Nothing else walks the hops.
+
+        Args:
+            rows: what is sent, ``[..., rows, antennas]``; ``None`` is one row from each antenna.
+            reverse: start at the receiver.
+        """
+        first, *hops = self.hops[::-1] if reverse else [hop.mT for hop in self.hops]
+        wave = first if rows is None else rows @ first
+        for stage, hop in zip(stages[::-1] if reverse else stages, hops, strict=True):
+            yield wave
+            wave = stage.onward(wave, hop)
+        yield wave
+
     def matrix(self, reflection: Tensor | Stage) -> Tensor:
-        """H, complex ``[n_rx, n_tx]``, for v ``[elements]``; both may have leading axes."""
+        """H, complex ``[..., n_rx, n_tx]``, for v ``[..., elements]``."""
         if not self.hops:
             return self.matrices[0]
-        product = self.hops[-1]
-        for hop, stage in zip(self.hops[-2::-1], self.stages(reflection)[::-1], strict=True):
-            product = stage.times(product) @ hop
+        *_, product = self.walk(None, self.stages(reflection), reverse=True)
         return product if self.direct is None else product + self.direct
+
+    def carry(self, signal: Tensor, reflection: Tensor | Stage, reverse: bool = False) -> Tensor:
+        """H x for each row x of ``signal``, or Hᵀ x in reverse."""
+        # Forming H pays off only once it serves more channel uses than there are antennas.
+        uses = signal.shape[-2:-1] if as_stage(reflection).is_batched else signal.shape[:-1]
+        if not self.hops or uses.numel() > 2 * signal.shape[-1]:
+            matrix = self.matrix(reflection)
+            return signal @ (matrix if reverse else matrix.mT)
+        *_, wave = self.walk(signal, self.stages(reflection), reverse)
+        if self.direct is None:
+            return wave
+        return wave + signal @ (self.direct if reverse else self.direct.mT)
+
+    def around(
+        self, reflection: Tensor | Stage, rows: Tensor | None = None
+    ) -> list[tuple[Tensor, Tensor]]:
+        """For each stage, the ways from it ``[..., n_rx, M]`` and to it ``[..., rows, M]``."""
+        stages = self.stages(reflection)
+        leaving = list(islice(self.walk(None, stages, reverse=True), len(stages)))
+        return list(zip(leaving[::-1], self.walk(rows, stages), strict=False))
 
     def pull_back(self, gradient: Tensor, reflection: Tensor) -> Tensor:
         """The gradient in v of a real function whose gradient in H is ``gradient``.
 
         It is what autograd gives through :meth:`matrix`, at a third of the cost.
         """
-        stages = [stage.values for stage in self.stages(reflection)]
-        arriving = [self.hops[0]]
-        for hop, stage in zip(self.hops[1:-1], stages, strict=False):
-            arriving.append((hop * stage) @ arriving[-1])
-        returning, parts = gradient.conj().resolve_conj(), []
-        for position in reversed(range(len(stages))):
-            returning = self.hops[position + 1].mT @ returning
-            parts.append((returning * arriving[position]).sum(-1))
-            if position:
-                returning = returning * stages[position].unsqueeze(-1)
-        return torch.cat(parts[::-1]).conj()
+        sides = self.around(reflection, gradient.conj().resolve_conj())
+        parts = [(after * before).sum(-2) for after, before in sides]
+        return torch.cat(parts, -1).sum_to_size(reflection.shape).conj()
 
-    def carry(self, signal: Tensor, reflection: Tensor | Stage, reverse: bool = False) -> Tensor:
-        """H x for each row x of ``signal``, or Hᵀ x in reverse."""
-        # Forming H pays off only once there are more channel uses than antennas.
-        if (
-            not self.hops
-            or as_stage(reflection).is_batched
-            or signal.shape[:-1].numel() > 2 * signal.shape[-1]
-        ):
-            matrix = self.matrix(reflection)
-            return signal @ (matrix if reverse else matrix.mT)
-        order = -1 if reverse else 1
-        first, *legs = [hop if reverse else hop.mT for hop in self.hops[::order]]
-        wave = signal @ first
-        for stage, leg in zip(self.stages(reflection)[::order], legs, strict=True):
-            wave = stage.times(wave) @ leg
-        if self.direct is None:
-            return wave
-        return wave + signal @ (self.direct if reverse else self.direct.mT)
+    def with_gains(self, gains: Iterable[Tensor | float], direct_gain: float = 1.0) -> Self:
+        """With a factor on each hop."""
+        hops = tuple(hop * gain for hop, gain in zip(self.hops, gains, strict=False))
+        return type(self)(hops, None if self.direct is None else self.direct * direct_gain)
 
-    def stages(self, reflection: Tensor | Stage) -> list[Stage]:
-        """What each reflection on the way does, in order."""
-        sizes, whole = [hop.shape[0] for hop in self.hops[:-1]], as_stage(reflection)
-        return [whole] if len(sizes) == 1 else whole.split(sizes)
-
-    def reversed(self) -> Self:
-        """The way back, which meets the stages in the opposite order."""
-        return type(self)(self.hops[::-1], self.direct).map(lambda matrix: matrix.mT)
+    def on_antennas(self, n_rx: int, n_tx: int) -> Self:
+        """Between the first antennas of each end."""
+        hops = list(self.hops)
+        if hops:
+            hops[0], hops[-1] = hops[0][..., :n_tx], hops[-1][..., :n_rx, :]
+        direct = None if self.direct is None else self.direct[..., :n_rx, :n_tx]
+        return type(self)(tuple(hop.contiguous() for hop in hops), direct)

@@ -1,6 +1,7 @@
 """The seam for anything that draws channel realisations."""
 
 from abc import ABC, abstractmethod
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -84,3 +85,17 @@ class Channel(ABC):
     def elements_on(self, route: Route) -> int:
         """How many surface elements ``route`` uses."""
         return sum(self.surface_sizes[surface] for stage in route for surface in stage)
+
+    def check_drawn(self, drawn: Realisation, route: Route) -> None:
+        """Refuse a realisation whose matrices do not lead from one end to the other."""
+        sizes = [self.n_tx, *drawn.stage_sizes, self.n_rx]
+        wanted = [[to, start] for start, to in pairwise(sizes)][: len(drawn.hops)]
+        wanted += [] if drawn.direct is None else [[self.n_rx, self.n_tx]]
+        shapes = [list(matrix.shape) for matrix in drawn.matrices]
+        require(
+            shapes == wanted
+            and (not drawn.hops or sum(drawn.stage_sizes) == self.elements_on(route)),
+            f"{type(self).__name__}.draw gave matrices of the shapes {shapes}. A medium takes one "
+            f"realisation at a time: plain matrices [to, from], from {self.n_tx} antennas over "
+            f"{self.elements_on(route)} elements to {self.n_rx}.",
+        )

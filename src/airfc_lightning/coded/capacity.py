@@ -1,6 +1,5 @@
 """The surface setting and the beams that carry the most bits."""
 
-import copy
 import math
 import sys
 from dataclasses import dataclass, replace
@@ -13,8 +12,8 @@ from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.solvers.costs.cost import Cost
 from airfc_lightning.solvers.discrete import round_and_search
 from airfc_lightning.solvers.joint import JointSolver
-from airfc_lightning.solvers.preparing import one_blas_thread, starts_for, widen
-from airfc_lightning.solvers.problem import History, Problem, linearised
+from airfc_lightning.solvers.preparing import one_blas_thread, starts_for
+from airfc_lightning.solvers.problem import History, Problem
 from airfc_lightning.solvers.shannon import water_filling, water_filling_capacity
 
 
@@ -41,7 +40,7 @@ class CapacityCost(Cost):
 
     def value_and_gradient(self, reflection: Tensor) -> tuple[float, Tensor]:
         problem = self.problem
-        matrix, pull_back = linearised(problem.channel, problem.surface, reflection)
+        matrix, pull_back = problem.linearised(reflection)
         beams, value = best_beams(matrix, problem.power, problem.noise_power), self.value(matrix)
         # The beams are optimal, so their own change adds nothing to the slope.
         heard = matrix @ beams
@@ -65,10 +64,9 @@ class CapacitySearch(JointSolver):
         """Set the medium's surface; ``warm`` starts from its present setting."""
         if not medium.tunable:
             return
-        surface = copy.deepcopy(medium.surface).cpu().double()
         starts = starts_for(medium, self.restarts, medium.setting if warm else None)
-        channel, no_weight = medium.estimate.map(widen), torch.zeros(0)
-        problem = Problem(no_weight, channel, surface, starts, True, power, noise_power)
+        levels = {"power": power, "noise_power": noise_power}
+        problem = Problem.on(medium, torch.zeros(0), starts=starts, tunable=True, **levels)
         with one_blas_thread():
             found = [self._climb(problem, start) for start in starts]
         cost = CapacityCost(problem)

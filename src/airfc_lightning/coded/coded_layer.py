@@ -5,12 +5,13 @@ import math
 import torch
 from torch import Tensor, nn
 
+from airfc_lightning.capabilities import Capability
 from airfc_lightning.coded.capacity import CapacitySearch, best_beams, carried_bits
 from airfc_lightning.coded.quantiser import quantise, share_bits
-from airfc_lightning.conversion.converted import LinkPlan
 from airfc_lightning.conversion.refitting import LayerFit
 from airfc_lightning.conversion.stand_in import StandIn
 from airfc_lightning.conversion.tile_traffic import traffic
+from airfc_lightning.conversion.tiles import LinkPlan
 from airfc_lightning.errors import require
 from airfc_lightning.link.traffic import Traffic
 from airfc_lightning.link.transceivers import REAL_PER_COMPLEX
@@ -30,6 +31,9 @@ class CodedLayer(StandIn):
     It takes a channel use for each tile that emulation would send. Each block of outputs has its
     own components, and all blocks share the bits. A complex output counts as two real ones.
 
+    Args:
+        gap_db: how far from the capacity the code works.
+
     Attributes:
         output_mean: ``[output blocks, values]``.
         analysis: centred outputs to components of unit variance, ``[blocks, values, components]``.
@@ -47,7 +51,7 @@ class CodedLayer(StandIn):
     beams: Tensor
     planned_bits: Tensor
 
-    def __init__(self, name: str, layer: nn.Module, plan: LinkPlan) -> None:
+    def __init__(self, name: str, layer: nn.Module, plan: LinkPlan, gap_db: float = 0.0) -> None:
         require(
             plan.objective != "weights",
             "A coded link quantises outputs, whose statistics solver.objective=weights ignores. "
@@ -59,7 +63,7 @@ class CodedLayer(StandIn):
         )
         super().__init__(name, layer, plan)
         self._require_noise()
-        self.folds, self.gap_db = False, plan.gap_db or 0.0
+        self.folds, self.gap_db = False, gap_db
         blocks = self.tiling.bands * self.tiling.outputs.count
         values = self.tiling.outputs.block * (1 if self.tiling.is_real else 2)
         for key in ("output_mean", "variances"):
@@ -70,14 +74,10 @@ class CodedLayer(StandIn):
         self._rows = 0
 
     def connect(self, medium: SimulatedMedium) -> None:
-        require(
-            not medium.amplifies,
-            "A coded link's capacity is worked out for passive surfaces only. Use ris=unit.",
-        )
-        require(
-            medium.is_linear,
-            f"{type(medium).__name__} is not linear, so a coded link's capacity is not known. "
-            "Use medium=parallel, or mode=emulation.",
+        medium.require_capabilities(
+            "Working out a coded link's capacity",
+            Capability.FOLDABLE | Capability.PASSIVE,
+            "Use ris=unit and medium=parallel, or mode=emulation.",
         )
         super().connect(medium)
         self.register_buffer("beams", self.mean.new_zeros(medium.n_tx, medium.n_tx, 2))

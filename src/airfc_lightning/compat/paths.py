@@ -17,7 +17,7 @@ MOVED = {
     "models.calibration": ["conversion.calibration"],
     "models.coded": ["coded.coded_layer"],
     "models.conversion": ["conversion.convert"],
-    "models.converted": ["conversion.converted"],
+    "models.converted": ["conversion.converted", "conversion.tiles"],
     "models.coverage": ["conversion.coverage"],
     "models.digital": ["conversion.digital"],
     "models.export": ["conversion.export"],
@@ -66,8 +66,8 @@ MOVED = {
     "training.migration": ["compat.optimiser_state"],
     "training.progress": ["training.progress_callback"],
 }
-# The first release pickled each tile of a converted layer as a subclass that added no state.
-RENAMED = {"SolvedLink": "AirLinear"}
+# SolvedLink, the first release's tile of a converted layer, added no state to its base class.
+RENAMED = {"SolvedLink": "AirLinear", "_note_channel": "note_channel"}
 
 
 class MovedModules:

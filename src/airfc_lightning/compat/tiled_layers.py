@@ -16,7 +16,8 @@ from airfc_lightning.conversion.tiling import Tiling
 from airfc_lightning.errors import require
 
 if TYPE_CHECKING:
-    from airfc_lightning.conversion.converted import ConvertedLayer, LinkPlan
+    from airfc_lightning.conversion.converted import ConvertedLayer
+    from airfc_lightning.conversion.tiles import LinkPlan
 
 State = dict[str, Any]
 

@@ -12,11 +12,9 @@ from torch import nn
 
 from airfc_lightning.channels.source import Channel
 from airfc_lightning.choices import Objective, TransceiverName
-from airfc_lightning.coded.coded_layer import CodedLayer
 from airfc_lightning.conversion.attention import SplitAttention
 from airfc_lightning.conversion.batches import Batches, each_batch
 from airfc_lightning.conversion.calibration import Loss, calibrate
-from airfc_lightning.conversion.converted import LinkPlan
 from airfc_lightning.conversion.layer_kinds import has_basic_view, is_basic
 from airfc_lightning.conversion.patterns import values_by_layer
 from airfc_lightning.conversion.replacing import (
@@ -33,6 +31,7 @@ from airfc_lightning.conversion.selection import (
     warn_of_digital,
 )
 from airfc_lightning.conversion.stand_in import StandIn
+from airfc_lightning.conversion.tiles import LinkPlan
 from airfc_lightning.conversion.trial import ReachedInto, require_runs, unused_layers
 from airfc_lightning.errors import InputError, require
 from airfc_lightning.link.transceivers import transceiver_named
@@ -247,7 +246,7 @@ def _copy(model: nn.Module, replaced: Collection[str]) -> nn.Module:
 def _stand_in(name: str, layer: nn.Module, plan: LinkPlan) -> StandIn:
     try:
         plan.solver.check_link(plan.medium, plan.transceiver)
-        kind = StandIn if plan.gap_db is None else CodedLayer
+        kind = plan.stand_in or StandIn
         return kind(name, layer, replace(plan, seed=derive_seed(plan.seed, name)))
     except InputError as error:
         raise InputError(f"Layer {name!r}: {error}" if name else str(error)) from error

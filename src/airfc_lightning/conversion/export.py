@@ -13,7 +13,6 @@ from airfc_lightning.conversion.retuning import converted_layers
 from airfc_lightning.errors import require
 from airfc_lightning.files.atomic import replacing
 from airfc_lightning.files.versions import LINKS_VERSION, VERSION_KEY
-from airfc_lightning.physical.amplification import scaled_reflection
 
 
 @torch.no_grad()
@@ -59,19 +58,15 @@ def _settings(layer: ConvertedLayer) -> dict[str, Tensor]:
     numbers = torch.arange(1, tiling.groups * width + 1, dtype=torch.float64)
     inputs = tiling.cut_inputs(numbers if tiling.is_real else numbers.to(torch.complex128))
     outputs = tiling.cut_outputs(torch.arange(1, n_out + 1))
-    stage, passage = medium.stage(), Passage(layer)
-    reflection, channel, combiners = stage.values, medium.true_matrix(), layer.combiner_matrices()
-    each_stage = {}
-    if (response := passage.response(slice(None))) is not None and layer.stages is not None:
-        reflection = scaled_reflection(medium.truth, stage, response.gains)
-        channel, combiners = response.matrix, combiners / response.gain
-        noise_power = layer.stages.levels(layer.power, layer.noise).noise_power
-        each_stage = {"stage_noise_power": torch.as_tensor(noise_power)}
-    elif not stage.is_batched:
-        reflection = reflection.expand(tiling.count, *reflection.shape)
+    response, levels = Passage(layer).response(), layer.stage_levels()
+    channel, stage = response.matrix, response.with_gains(medium.stage())
+    reflection = stage.values.expand(*[tiling.count] * (not stage.is_batched), *stage.values.shape)
+    each_stage = (
+        {} if levels is None else {"stage_noise_power": torch.as_tensor(levels.noise_power)}
+    )
     each_tile = {
         "F1": layer.precoder_matrices(),
-        "F2": combiners,
+        "F2": layer.combiner_matrices() / response.gain,
         medium.surface.symbol: reflection,
         "inputs": torch.view_as_real(inputs)[columns].long() - 1,
         "outputs": outputs[rows] - 1,

@@ -1,15 +1,12 @@
 """How the tiles of a converted layer get from their precoders to their combiners."""
 
-from typing import TYPE_CHECKING
-
 import torch
 from torch import Tensor
 
-from airfc_lightning.channels.realisation import Realisation
-from airfc_lightning.physical.amplification import Response, respond
-
-if TYPE_CHECKING:
-    from airfc_lightning.conversion.converted import ConvertedLayer
+from airfc_lightning.conversion.tiles import Tiles
+from airfc_lightning.physical.amplification import driven
+from airfc_lightning.physical.response import Response
+from airfc_lightning.physical.transmission import Transmission, transmit
 
 
 class Passage:
@@ -21,83 +18,46 @@ class Passage:
     Args:
         gain: each tile's transmit gain; by default that of evaluation.
         moments: E[x xᴴ] of the batch, for each block of inputs; by default the calibration's.
-        channel: a known realisation to use in place of the medium's.
+        unscaled: to use in place of the medium's present response.
     """
 
     def __init__(
         self,
-        layer: "ConvertedLayer",
+        layer: Tiles,
         gain: Tensor | None = None,
         moments: Tensor | None = None,
-        channel: Realisation | None = None,
+        unscaled: Response | None = None,
     ) -> None:
-        self.layer, self._moments, medium = layer, moments, layer.medium
+        self.layer, self._moments = layer, moments
         self.gain = layer.steady_gain() if gain is None else gain
-        if channel is not None:
-            self.channel = channel
-            self.stage = medium.surface.stage(medium.surface(medium.surface.limit(medium.setting)))
-            self._matrix = channel.matrix(self.stage)
-        elif layer.training:
-            self.channel, self.stage, self._matrix = (
-                medium.estimate,
-                medium.stage(),
-                medium.matrix(),
-            )
-        else:
-            self.channel, self.stage = medium.truth, medium.true_stage()
-            self._matrix = medium.true_matrix()
+        self._unscaled = unscaled or layer.medium.respond(known=layer.training)
+
+    def response(self, chunk: slice = slice(None)) -> Response:
+        """For these tiles, with any amplifying stages at the gains of their budgets."""
+        levels = self.layer.stage_levels()
+        return driven(self._unscaled.part(chunk), levels, lambda: self._expected(chunk))
 
     def of(self, chunk: slice) -> tuple[Tensor, Tensor]:
         """The tiles' F2 H F1, and their maps from white noise to the outputs."""
-        layer, gain = self.layer, self.gain[chunk, None, None]
+        layer, gain, response = self.layer, self.gain[chunk, None, None], self.response(chunk)
         precoders, combiners = layer.precoder_tiles(chunk), layer.combiner_tiles(chunk)
-        if (response := self.response(chunk)) is None:
-            noise = combiners * (layer.noise.amplitude / gain)
-            return combiners @ (self.matrix(chunk) @ precoders), noise
+        noise = combiners * (layer.noise.amplitude / gain)
+        if not response.noise.numel():
+            return combiners @ (response.matrix @ precoders), noise
         undone = combiners.to(response.matrix.dtype) / response.gain
-        noise = torch.cat([undone * layer.noise.amplitude, undone @ response.noise], -1) / gain
+        noise = torch.cat([noise / response.gain, undone @ response.noise / gain], -1)
         return (undone @ response.matrix).to(precoders.dtype) @ precoders, noise.to(precoders.dtype)
 
-    def matrix(self, chunk: slice) -> Tensor:
-        """H of passive stages, for all tiles or for each."""
-        return self._matrix[chunk] if self._matrix.ndim == 3 else self._matrix
-
-    def response(
-        self, chunk: slice, sent: Tensor | None = None, gains: Tensor | None = None
-    ) -> Response | None:
-        """What amplifying stages do for these tiles; by default at the gains of their budgets.
-
-        Args:
-            sent: E[s sᴴ] of what the tiles radiate, in place of what they are expected to.
-        """
-        layer, stage = self.layer, self.stage
-        if layer.stages is None:
-            return None
-        stages = self.channel.stages(
-            type(stage)(stage.values[chunk]) if stage.is_batched else stage
-        )
-        sent = self._expected(chunk) if sent is None else sent
-        levels = layer.stages.levels(layer.power, layer.noise)
-        return respond(self.channel, stages, sent, levels, gains)
-
-    def carry(self, sent: Tensor, noiseless: bool) -> Tensor:
-        """Send ``[tiles, uses, n_tx]`` hop by hop, and undo the stages' gains."""
-        layer, response = self.layer, self.response(slice(None))
-        if layer.stages is None or response is None:
-            arrived = (layer.medium.predict if layer.training else layer.medium)(sent).to(
-                sent.dtype
-            )
-            return arrived if noiseless else layer.noise(arrived)
-        amplitude = layer.stages.levels(layer.power, layer.noise).noise_power ** 0.5
-        gains, (first, *others) = response.gains.to(sent.dtype), self.channel.hops
-        wave = sent @ first.mT
-        for number, (stage, hop) in enumerate(
-            zip(self.channel.stages(self.stage), others, strict=True)
-        ):
-            wave = wave if noiseless else wave + amplitude * layer.noise.draw(*wave.shape)
-            wave = stage.times(wave * gains[:, number, None, None]) @ hop.mT
-        wave = wave if self.channel.direct is None else wave + sent @ self.channel.direct.mT
-        return (wave if noiseless else layer.noise(wave)) / response.gain.to(sent.dtype)
+    def send(self, centred: Tensor, noiseless: bool, known: bool) -> Transmission:
+        """Precode ``[input blocks, uses, inputs]`` for each tile, and transmit that."""
+        layer = self.layer
+        sent = centred[layer.tiling.blocks()[1]] @ layer.precoder_tiles().mT
+        air, sources = layer.bare_air(known), [layer.medium.n_rx]
+        if layer.stages is not None:
+            air, sources = self.response(), [*layer.medium.stage_sizes, *sources]
+        draws = (layer.noise.draw(*sent.shape[:-1], count) for count in sources)
+        noise = None if noiseless else torch.cat(list(draws), -1)
+        return transmit(sent * self.gain[:, None, None], air, layer.ends(), noise)
 
     def _expected(self, chunk: slice) -> Tensor:
         layer, moments = self.layer, self._moments

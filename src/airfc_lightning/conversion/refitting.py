@@ -1,21 +1,19 @@
 """Solves the tiles of a converted layer."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
 
 from airfc_lightning.conversion.passage import Passage
-from airfc_lightning.physical.amplification import Levels, respond
+from airfc_lightning.conversion.tiles import Tiles
+from airfc_lightning.link.budget import PowerBudget
+from airfc_lightning.physical.amplification import Amplified, Levels
 from airfc_lightning.physical.media import SimulatedMedium
-from airfc_lightning.solvers.fit import fit, fit_transceivers, limit_as_set
+from airfc_lightning.solvers.fit import fit, fit_transceivers, limit_as_set, on_cpu
 from airfc_lightning.solvers.objectives import Weighting
 from airfc_lightning.solvers.problem import History
 from airfc_lightning.solvers.solver import Solver
-
-if TYPE_CHECKING:
-    from airfc_lightning.conversion.converted import ConvertedLayer
 
 # The surface of a larger layer is searched on this many of its tiles, evenly spread.
 SEARCHED_TILES = 32
@@ -38,7 +36,7 @@ class LayerFit:
     shannon_limit: float | None = None
 
 
-def refit(layer: "ConvertedLayer", warm: bool = False) -> LayerFit:
+def refit(layer: Tiles, warm: bool = False) -> LayerFit:
     """Solve every tile for the present realisation; see ``ConvertedLayer.refit``."""
     with torch.inference_mode(False), torch.no_grad():
         keep_fine_tuning(layer)
@@ -63,17 +61,19 @@ def refit(layer: "ConvertedLayer", warm: bool = False) -> LayerFit:
 
 
 @torch.no_grad()
-def keep_fine_tuning(layer: "ConvertedLayer") -> None:
+def keep_fine_tuning(layer: Tiles) -> None:
     """If the tiles have moved since they were solved, make what they compute the new target."""
     if layer.checksum() != layer.solved_checksum:
-        like = torch.view_as_complex(layer.mean)
-        passage = Passage(layer, channel=layer.solved_on.map(lambda hop: hop.to(like)))
+        medium, like = layer.medium, torch.view_as_complex(layer.mean)
+        stage = medium.surface.stage(medium.surface(medium.surface.limit(medium.setting)))
+        as_trained = medium.respond(True, stage, layer.solved_on.map(lambda hop: hop.to(like)))
+        passage = Passage(layer, unscaled=as_trained)
         tiles = [passage.of(chunk)[0] for chunk in layer.chunks()]
         layer.tuned_weight = torch.view_as_real(torch.cat(tiles))
         layer.solved_checksum = layer.checksum()
 
 
-def one_surface(layer: "ConvertedLayer") -> SimulatedMedium:
+def one_surface(layer: Tiles) -> SimulatedMedium:
     """A copy of the layer's medium, with a single setting even if each tile has its own."""
     medium = layer.medium.copy()
     if not layer.shares_surface:
@@ -84,7 +84,7 @@ def one_surface(layer: "ConvertedLayer") -> SimulatedMedium:
 class _Solving:
     """Solves and installs tiles, a few at a time, and adds up their errors."""
 
-    def __init__(self, layer: "ConvertedLayer") -> None:
+    def __init__(self, layer: Tiles) -> None:
         self.layer, self.medium = layer, one_surface(layer).eval()
         is_tuned = bool(len(layer.tuned_weight))
         self.targets = (
@@ -100,10 +100,8 @@ class _Solving:
             covariance if is_centred else None, sensitivity if layer.objective == "task" else None
         )
         self.moments = layer.input_moments().to("cpu", torch.complex128)
-        self.levels: Levels | None = None
-        if layer.stages is not None:
-            own = layer.stages.levels(layer.power, layer.noise)
-            self.levels = Levels(float(own.power), float(own.noise_power), self.noise_share)
+        own = layer.stage_levels()
+        self.levels = own and Levels(float(own.power), float(own.noise_power), self.noise_share)
         self.weight_error = self.noise_error = 0.0
         self.histories: list[History] = []
 
@@ -161,7 +159,7 @@ class _Solving:
         combiner = combiner * self._stage_gain(tiles, precoder)
         combiner_scale = _row_scale(combiner)
         precoder_scale = _row_scale(precoder) if layer.power.budget else combiner_scale**0
-        radiated = ((precoder @ moments) * precoder.conj()).real.sum((1, 2))
+        radiated = PowerBudget.spent(precoder, moments)
         radiated = torch.where(radiated > 0, radiated, float(layer.power.max_power))
         for held, values in (
             (layer.precoders, torch.view_as_real(precoder / precoder_scale[:, None, None])),
@@ -177,9 +175,7 @@ class _Solving:
             return 1.0
         rows, columns = (own[tiles] for own in self.layer.tiling.blocks())
         sent = self.weighting.select(rows, columns).sent(precoder)
-        known = self.medium.estimate.map(Tensor.cpu)
-        stage = self.medium.surface.stage(self.medium.reflection().cpu())
-        return respond(known, known.stages(stage), sent @ sent.mH, self.levels).gain
+        return Amplified(on_cpu(self.medium.respond(True)), sent @ sent.mH, self.levels).gain
 
 
 def _row_scale(matrices: Tensor) -> Tensor:

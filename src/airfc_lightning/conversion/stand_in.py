@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
-from airfc_lightning.conversion.converted import ConvertedLayer, LinkPlan
+from airfc_lightning.conversion.converted import ConvertedLayer
 from airfc_lightning.conversion.layer_kinds import view_of
+from airfc_lightning.conversion.tiles import LinkPlan
 from airfc_lightning.errors import InputError
 from airfc_lightning.physical.media import SimulatedMedium
 

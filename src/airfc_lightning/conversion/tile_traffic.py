@@ -5,10 +5,13 @@ from functools import singledispatch
 import torch
 from torch import Tensor
 
-from airfc_lightning.conversion.converted import ConvertedLayer, by_block
+from airfc_lightning.conversion.converted import ConvertedLayer
 from airfc_lightning.conversion.passage import Passage
+from airfc_lightning.conversion.tiles import by_block
+from airfc_lightning.layers.energy import energy
 from airfc_lightning.layers.hermitian import second_moments
-from airfc_lightning.link.traffic import Traffic
+from airfc_lightning.link.budget import PowerBudget
+from airfc_lightning.link.traffic import Traffic, peak_power, wide_energy
 
 PEAK_ROWS = 256
 
@@ -33,29 +36,35 @@ def traffic(layer: ConvertedLayer, symbols: Tensor, finds_peak: bool = False) ->
         replaced_macs=rows * tiling.digital_macs,
         noise=uses * medium.n_rx * float(layer.noise.amplitude) ** 2,
     )
-    true_matrix = medium.true_matrix().to(moments)
     for chunk in layer.chunks():
         precoders = layer.precoder_tiles(chunk).to(moments) * passage.gain[chunk, None, None]
         sent = precoders @ moments[columns[chunk]] @ precoders.mH
-        channel = true_matrix[chunk] if true_matrix.ndim == 3 else true_matrix
-        if (planned := passage.response(chunk)) is not None:
-            response, is_sent = passage.response(chunk, sent, planned.gains), layer.is_sent[chunk]
-            assert response is not None
-            channel, noise = response.matrix, response.noise[is_sent].abs().square().sum()
-            spent = rows * response.spent[is_sent].sum(0)
-            total += Traffic(noise=rows * float(noise), stages=tuple(spent.tolist()))
+        response, is_sent = passage.response(chunk).hearing(sent.clone), layer.is_sent[chunk]
+        if response.spent.numel():
+            noise, spent = energy(response.noise[is_sent]), response.spent[is_sent].sum(0)
+            total += Traffic(noise=rows * float(noise), stages=tuple((rows * spent).tolist()))
+        if not medium.is_linear:
+            continue
         radiated = float(sent.diagonal(dim1=1, dim2=2).real.sum())
-        arrived = float(((channel @ sent) * channel.conj()).real.sum())
+        arrived = float(PowerBudget.spent(response.matrix.to(sent), sent).sum())
         total += Traffic(radiated=rows * radiated, arrived=rows * arrived)
         for part in centred.split(PEAK_ROWS, 1) if finds_peak and rows else ():
-            radiating = torch.view_as_real(part[columns[chunk]] @ precoders.to(part).mT)
-            total += Traffic(peak=float(radiating.square().sum((-2, -1)).max()))
+            total += Traffic(peak=peak_power(part[columns[chunk]] @ precoders.to(part).mT))
+    # Moments do not say what a nonlinear link makes of a signal.
+    for part in centred.split(PEAK_ROWS, 1) if rows and not medium.is_linear else ():
+        passed = passage.send(part, noiseless=True, known=False)
+        total += Traffic(
+            radiated=wide_energy(passed.radiated),
+            arrived=wide_energy(passed.arrived),
+            peak=peak_power(passed.radiated),
+        )
     return total
 
 
 def _passage(layer: ConvertedLayer, moments: Tensor) -> Passage:
+    truth = layer.medium.respond(known=False)
     if not (layer.training and layer.power.budget):
-        return Passage(layer)
+        return Passage(layer, unscaled=truth)
     # As the forward pass does, but leaving the running means alone.
     amplitudes = layer.precoded_amplitudes(moments.to(layer.mean.dtype.to_complex()))
-    return Passage(layer, layer.power.gain_for(amplitudes), moments)
+    return Passage(layer, layer.power.gain_for(amplitudes), moments, truth)

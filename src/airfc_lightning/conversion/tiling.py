@@ -142,4 +142,4 @@ def _paired(values: Tensor) -> Tensor:
     even = _padded(values, values.shape[-1] % 2)
     is_aligned = even.is_contiguous() and even.storage_offset() % 2 == 0
     laid_out = even if is_aligned else even.clone(memory_format=torch.contiguous_format)
-    return torch.view_as_complex(laid_out.view(-1, 2)).view(*even.shape[:-1], -1)
+    return torch.view_as_complex(laid_out.view(-1, 2)).view(*even.shape[:-1], even.shape[-1] // 2)

@@ -1,10 +1,13 @@
 """Each kind of layer seen as a matrix product on rows."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+
+from airfc_lightning.link.link import require_width
 
 
 class LayerView:
@@ -31,6 +34,10 @@ class LayerView:
     def rows(self, inputs: Tensor) -> Tensor:
         """The layer's input as the rows that the matrix multiplies, ``[..., n_in]``."""
         return inputs
+
+    def check_width(self, inputs: Tensor, n_in: int) -> None:
+        """Refuse an input whose rows are not ``n_in`` long."""
+        require_width(self.rows(inputs).shape[-1], n_in)
 
     def outputs(self, rows: Tensor, inputs: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         """The output less the bias, linear in the products ``[..., n_out]`` of a call's rows."""
@@ -102,6 +109,10 @@ class ConvolutionView(LayerView):
             patches = patches.unfold(-axes, span + 1, stride)[..., ::dilation]
         # From [channel, *positions, *kernel] to [*positions, channel and kernel].
         return patches.movedim(-1 - 2 * axes, -1 - axes).flatten(-1 - axes)
+
+    def check_width(self, inputs: Tensor, n_in: int) -> None:
+        channels = n_in // math.prod(self.kernel_size)
+        require_width(inputs.shape[self.feature_axis], channels, "channels")
 
     def outputs(self, rows: Tensor, inputs: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         return rows.movedim(-1, self.feature_axis)

@@ -22,6 +22,11 @@ class ComplexLinear(FullPrecision):
         self.bias = nn.Parameter(torch.zeros(n_out, 2)) if bias else None
 
     @property
+    def n_in(self) -> int:
+        """The features that it takes."""
+        return self.weight.shape[1]
+
+    @property
     def matrix(self) -> Tensor:
         """W, complex ``[n_out, n_in]``: a view of ``weight``."""
         return torch.view_as_complex(self.weight)

@@ -26,3 +26,8 @@ class FullPrecision(nn.Module):
 def as_complex(values: Tensor, like: Tensor) -> Tensor:
     """Real or complex ``values`` as complex numbers in the precision of the real ``like``."""
     return values.to(like.dtype.to_complex()).resolve_conj()
+
+
+def widen(tensor: Tensor) -> Tensor:
+    """A complex128 copy on the CPU."""
+    return tensor.detach().to("cpu", torch.complex128, copy=True)

@@ -1,25 +1,30 @@
 """The fully connected layer that is computed over the air."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import cast
 
 import torch
 from torch import Tensor
 
+from airfc_lightning.capabilities import Capability
+from airfc_lightning.channels.source import Channel
 from airfc_lightning.choices import Budget, TransceiverName
 from airfc_lightning.errors import require
 from airfc_lightning.layers.energy import energy
-from airfc_lightning.link.feedback import send_with_feedback
-from airfc_lightning.link.link import Link
+from airfc_lightning.link.feedback import over_the_air
+from airfc_lightning.link.link import Link, require_width
 from airfc_lightning.link.noise import Noise
 from airfc_lightning.link.power import PowerNormalisation
 from airfc_lightning.link.probing import draw_turns, probe
 from airfc_lightning.link.replay import replayable
 from airfc_lightning.link.transceivers import transceiver_named
 from airfc_lightning.link.whitening import ReceiveWhitening
-from airfc_lightning.physical.media import SimulatedMedium
+from airfc_lightning.physical.amplification import Amplified, Levels
+from airfc_lightning.physical.media import SimulatedMedium, as_medium
 from airfc_lightning.physical.medium import Medium
+from airfc_lightning.physical.response import Air
+from airfc_lightning.physical.transmission import Transmission, transmit
 from airfc_lightning.seeding import stream
 from airfc_lightning.units import from_db
 
@@ -34,7 +39,8 @@ class AirLinear(Link):
     limit; evaluation never does. The link computes in float32, or in float64 after ``.double()``.
 
     Args:
-        medium: carries the signal, and sets the antenna counts.
+        medium: carries the signal, and sets the antenna counts. A bare channel means the paper's
+            medium.
         power_db: the transmit budget P.
         noise_db: σ² per antenna; ``-inf`` is noiseless, and ``None`` takes the medium's.
         budget: whether P is for a whole batch or for a channel use; see ``PowerNormalisation``.
@@ -46,12 +52,14 @@ class AirLinear(Link):
     """
 
     receive_gain: Tensor
+    # Each is shown every batch as it passed.
+    listeners: Sequence[Callable[[Transmission], None]] = ()
 
     def __init__(
         self,
         n_in: int,
         n_out: int,
-        medium: Medium,
+        medium: Medium | Channel,
         *,
         power_db: float = 10.0,
         noise_db: float | None = None,
@@ -63,12 +71,17 @@ class AirLinear(Link):
         transceiver: TransceiverName = "full",
     ) -> None:
         super().__init__()
+        medium = as_medium(medium)
         require(min(n_in, n_out) >= 1, f"n_in={n_in} and n_out={n_out} must be at least 1.")
         require(
             not (distributed and medium.pilot_uses),
             "Distributed training uses no channel knowledge, so it has no use for pilots. "
             "Remove them.",
         )
+        if distributed:
+            medium.require_capabilities(
+                "Distributed training", Capability.RECIPROCAL, "Train centralized."
+            )
         if distributed and any(own.requires_grad for own in medium.parameters()):
             medium.check_probing()
         self.transceiver = kind = transceiver_named(transceiver)
@@ -107,57 +120,59 @@ class AirLinear(Link):
         *probing: Tensor,
     ) -> Tensor:
         """Send ``inputs``. What :meth:`draw_noise` gives can be handed in, as vmap needs."""
+        require_width(inputs.shape[-1] if inputs.ndim else 0, self.precoder.n_in)
+        if not inputs.numel():
+            return self.combiner(
+                self.precoder(inputs)[..., :1].expand(*inputs.shape[:-1], self.medium.n_rx)
+            )
         parts = self.power, self.noise, self.whitening, self.stages
         with replayable(self, [part for part in parts if part is not None], inputs):
-            return self._send(inputs, noise, feedback_noise, probing)
+            sent, _ = self.power(self.precoder(inputs))
+            heard = self.send(sent, noise, feedback_noise, *probing).heard * self.receive_gain
+            if self.whitening is not None:
+                heard = self.whitening(heard, (self.noise.amplitude * self.receive_gain).square())
+            return self.combiner(heard)
 
-    def _send(
+    def send(
         self,
-        inputs: Tensor,
-        noise: Tensor | None,
-        feedback_noise: Tensor | None,
-        probing: Sequence[Tensor],
-    ) -> Tensor:
-        sent, transmit_gain = self.power(self.precoder(inputs))
-        self.medium.apply_probed_phases()
-        gain, leading = self.antenna_gain(transmit_gain), sent.shape[:-1]
-        if not (self.training and self.distributed):
-            heard = self._cross(sent, noise, None)
-        else:
-            feedback = self.noise.draw(*sent.shape) if feedback_noise is None else feedback_noise
-            heard, probes = self._cross(sent, noise, feedback), self.probes
-            if probes:
+        sent: Tensor,
+        noise: Tensor | None = None,
+        feedback_noise: Tensor | None = None,
+        *probing: Tensor,
+    ) -> Transmission:
+        """Take a precoded and scaled batch to the receiver, with the gradient's way back."""
+        medium, leading, feed_back = self.medium, sent.shape[:-1], None
+        uses, feeds_back = leading.numel(), self.training and self.distributed
+        ends, levels = self.ends(uses), self.stage_levels(uses)
+        medium.apply_probed_phases()
+        if feeds_back:
+            back = self.noise.draw(*sent.shape) if feedback_noise is None else feedback_noise
+            feed_back = over_the_air(medium, ends, self.power.batch_energy(uses), back, levels)
+        noise = self.noise.draw(*leading, medium.n_rx) if noise is None else noise
+        air = self._air(self.training and not feeds_back, levels)
+        passed = transmit(sent, air, ends, noise, feed_back)
+        if feeds_back:
+            if probes := self.probes:
                 probe_noise, turns = probing or self._draw_probing(*leading)
-                heard = heard + probe(self.medium, sent, turns, self.noise.amplitude * probe_noise)
+                probed = probe(medium, ends, sent, turns, probe_noise)
+                passed = passed._replace(heard=passed.heard + probed)
             # The batch, its gradient and its probe; the gradient's scale and each probe's result.
-            uses = leading.numel()
             self.power.count_training(uses * (2 + probes), control_values=1 + uses * probes)
-        heard = heard * gain
-        if self.whitening is not None:
-            heard = self.whitening(heard, (self.noise.amplitude * gain).square())
-        return self.combiner(heard)
+        for listener in self.listeners:
+            listener(passed)
+        return passed
 
-    def _cross(self, sent: Tensor, noise: Tensor | None, feedback_noise: Tensor | None) -> Tensor:
-        """What the receiver's antennas hear."""
-        if (stages := self.stages) is not None:
-            noise = self.noise.draw(*sent.shape[:-1], self.medium.n_rx) if noise is None else noise
-            crossing = stages(sent, noise, feedback_noise, self.medium, self.power, self.noise)
-            return crossing.arrived + crossing.noise
-        if feedback_noise is not None:
-            allowed = self.power.batch_energy(sent.shape[:-1].numel())
-            feedback_noise = self.noise.amplitude * feedback_noise
-            arrived = send_with_feedback(self.medium, sent, allowed, feedback_noise)
-        else:
-            arrived = (
-                self.medium.predict(sent) if self.training else self.medium(sent).to(sent.dtype)
-            )
-        return self.noise(arrived, noise)
+    def _air(self, known: bool, levels: Levels | None) -> Air | Callable[[Tensor], Air]:
+        if self.stages is None:
+            return self.bare_air(known)
+        medium, stages = cast(SimulatedMedium, self.medium), self.stages
+        return lambda radiated: stages(medium.respond(known), levels, self.power, radiated)
 
     @torch.no_grad()
     def _heard_power(self, uses: int) -> float:
         """At a receive antenna, if all transmit antennas share the power of one of ``uses``."""
         power, own_noise = float(self.power.max_power) / uses, float(self.noise.amplitude) ** 2
-        if self.stages is None:
+        if (levels := self.stage_levels(uses)) is None:
             return power * self.medium.sound() + own_noise
         medium = cast(SimulatedMedium, self.medium)
         require(
@@ -166,7 +181,7 @@ class AirLinear(Link):
             "gradient can return. Block the direct path, or train centralized.",
         )
         white = power / medium.n_tx * torch.eye(medium.n_tx, dtype=torch.float64)
-        response = medium.respond(white, self.stages.levels(self.power, self.noise, uses), False)
+        response = Amplified(medium.respond(False), white, levels)
         both = power / medium.n_tx * energy(response.matrix) + energy(response.noise)
         return float(both) / medium.n_rx + own_noise
 
@@ -187,10 +202,6 @@ class AirLinear(Link):
             self.noise.amplitude
         )
 
-    def antenna_gain(self, transmit_gain: Tensor | float) -> Tensor:
-        """What the receiver multiplies its antennas by."""
-        return self.receive_gain
-
     def follow_levels(self, power_change_db: float, channel_change_db: float) -> None:
         self.receive_gain.mul_(from_db(-power_change_db - channel_change_db) ** 0.5)
 
@@ -201,7 +212,7 @@ class AirLinear(Link):
             earlier: the buffers that held the levels before the change, by name.
         """
         assert self.stages is not None
-        parts = cast(SimulatedMedium, self.medium), self.power, self.noise
+        parts = cast(SimulatedMedium, self.medium).respond(False), self.power, self.noise
         present, powers = {name: self.get_buffer(name).clone() for name in earlier}, []
         for levels, change_db in ((earlier, -channel_change_db), (present, 0.0)):
             for name, level in levels.items():
@@ -216,7 +227,7 @@ class AirLinear(Link):
 
     def combiner_matrix(self) -> Tensor:
         """F2 with the gain and the whitening folded in, complex ``[n_out, n_rx]``."""
-        matrix = self.combiner.matrix * self.antenna_gain(self.power.steady_gain())
+        matrix = self.combiner.matrix * self.receive_gain
         return matrix if self.whitening is None else matrix @ self.whitening.matrix
 
 

@@ -1,48 +1,60 @@
 """Backpropagation through the air, for ends that do not know the channel."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call
 
+from airfc_lightning.physical.amplification import Levels
 from airfc_lightning.physical.medium import Medium
+from airfc_lightning.physical.response import Air, Opaque
+from airfc_lightning.physical.transmission import Ends, transmit
 
 
-def send_with_feedback(medium: Medium, signal: Tensor, energy: Tensor, noise: Tensor) -> Tensor:
-    """``medium(signal)``, with a gradient that returns over the reciprocal channel.
+def over_the_air(
+    medium: Medium, ends: Ends, energy: Tensor, unit_noise: Tensor, levels: Levels | None = None
+) -> Callable[[Tensor, Tensor, Air], Tensor]:
+    """``transmit``'s ``feed_back``, by which a gradient returns over the reciprocal channel.
 
     The receiver sends a·conj(g) with a = √energy / ‖g‖. The transmitter hears
     r = Hᵀ a conj(g) + noise and uses conj(r)/a, which is Hᴴ g when there is no noise.
 
     Args:
-        signal: complex ``[..., n_tx]``.
         energy: what the receiver may spend on feeding back this batch.
-        noise: what the transmitter's antennas will add, shaped like ``signal``.
+        unit_noise: CN(0, 1) for the transmitter's antennas, shaped like the signal.
+        levels: of amplifying stages.
     """
-    with torch.no_grad():
-        arrived = medium(signal.detach().resolve_conj()).to(signal.dtype)
-    return with_feedback(_Reverse(medium), arrived, signal, energy, noise)
+
+    def feed_back(arrived: Tensor, radiated: Tensor, air: Air) -> Tensor:
+        way_back = _WayBack(medium)
+        stages = () if levels is None else (air.gain, levels.power, levels.noise_power)
+        # Backward runs after vmap has put the module's own tensors back, so it is handed these.
+        state = dict(way_back.named_parameters()) | dict(way_back.named_buffers())
+        given = unit_noise, ends.power, ends.noise_amplitude, *stages, *state.values()
+        constants = (torch.as_tensor(own).detach() for own in given)
+        call = _Call(way_back, list(state))
+        return _ReciprocalLink.apply(call, arrived, radiated, energy, *constants)
+
+    return feed_back
 
 
-def with_feedback(
-    way_back: nn.Module, arrived: Tensor, signal: Tensor, energy: Tensor, *extras: Tensor
-) -> Tensor:
-    """``arrived``, whose gradient reaches ``signal`` as ``way_back(a·conj(g), *extras)`` says."""
-    # Backward runs after vmap has put the module's own tensors back, so it is handed these.
-    state = dict(way_back.named_parameters()) | dict(way_back.named_buffers())
-    call = _Call(way_back, list(state))
-    constants = (tensor.detach() for tensor in (*extras, *state.values()))
-    return _ReciprocalLink.apply(call, arrived, signal, energy, *constants)
-
-
-class _Reverse(nn.Module):
+class _WayBack(nn.Module):
     def __init__(self, medium: Medium) -> None:
         super().__init__()
-        self.medium = medium
+        self.medium: Any = medium
 
-    def forward(self, signal: Tensor, noise: Tensor) -> Tensor:
-        return self.medium.reverse(signal).to(signal.dtype) + noise
+    def forward(
+        self, signal: Tensor, unit_noise: Tensor, power: Tensor, amplitude: Tensor, *stages: Any
+    ) -> Tensor:
+        ends = self.medium.link_ends(power, amplitude)
+        if not stages:
+            return transmit(signal, Opaque(self.medium.reverse), ends, unit_noise).heard
+        air = partial(self.medium.respond_back, levels=Levels(*stages[1:]))
+        back = transmit(signal, air, ends, unit_noise)
+        return (back.heard * (stages[0] / back.air.gain).squeeze()).to(signal.dtype)
 
 
 class _Call:

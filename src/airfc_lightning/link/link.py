@@ -2,14 +2,17 @@
 
 from typing import cast
 
-from airfc_lightning.errors import require
+from airfc_lightning.errors import InputError
 from airfc_lightning.layers.precision import FullPrecision
 from airfc_lightning.link.noise import Noise
 from airfc_lightning.link.power import PowerNormalisation
 from airfc_lightning.link.stage_control import StageControl
 from airfc_lightning.link.transceivers import FULL, Transceiver
-from airfc_lightning.physical.media import SimulatedMedium
+from airfc_lightning.physical.amplification import Levels
+from airfc_lightning.physical.media import SimulatedMedium, require_amplifiable
 from airfc_lightning.physical.medium import Medium
+from airfc_lightning.physical.response import Air, Opaque
+from airfc_lightning.physical.transmission import Ends
 
 
 class Link(FullPrecision):
@@ -31,13 +34,27 @@ class Link(FullPrecision):
         self._modules.pop("stage_control", None)
         # A black box sees to its own budgets.
         if isinstance(medium := self.medium, SimulatedMedium) and medium.amplifies:
-            require(
-                medium.is_linear,
-                f"{type(medium).__name__} has its own forward or predict, which amplifying stages "
-                "would skip. Use a passive surface with it, or make it a black box (Medium).",
-            )
+            require_amplifiable(medium)
             self.stage_control = StageControl(medium, antennas)
+
+    def stage_levels(self, uses: int = 1) -> Levels | None:
+        """Of the amplifying stages, for one of a batch's ``uses``; ``None`` if there are none."""
+        return None if self.stages is None else self.stages.levels(self.power, self.noise, uses)
+
+    def ends(self, uses: int = 1) -> Ends:
+        """The chains and levels that each of a batch's ``uses`` meets at the antennas."""
+        return self.medium.link_ends(self.power.per_use(uses), self.noise.amplitude)
+
+    def bare_air(self, known: bool) -> Air:
+        """The medium itself, as it is known or as it truly is."""
+        return Opaque(self.medium.predict if known else self.medium)
 
     def follow_levels(self, power_change_db: float, channel_change_db: float) -> None:
         """Keep the signal's size after P or the channel's gain changed, as gain control would."""
         raise NotImplementedError
+
+
+def require_width(given: int, wanted: int, unit: str = "features") -> None:
+    """Refuse an input of another width than the layer's."""
+    if given != wanted:
+        raise InputError(f"This link takes {wanted} {unit}, and was given {given}.")

@@ -19,7 +19,7 @@ def _rank() -> int:
 
 
 class Noise(nn.Module):
-    """Adds CN(0, σ²) to each antenna, in training and in evaluation.
+    """CN(0, σ²) at each antenna, in training and in evaluation.
 
     Draws come from a private stream, whose position is part of the state dict. Each rank of a
     process group has its own.
@@ -59,10 +59,6 @@ class Noise(nn.Module):
     def _next(self) -> tuple[int | str, ...]:
         self.draws += 1
         return (self.stream_seed, self.draws, *(("rank", rank) if (rank := _rank()) else ()))
-
-    def forward(self, signal: Tensor, unit_noise: Tensor | None = None) -> Tensor:
-        unit_noise = self.draw(*signal.shape) if unit_noise is None else unit_noise
-        return signal + self.amplitude * unit_noise
 
     def get_extra_state(self) -> Tensor:
         return torch.tensor([self.stream_seed, self.draws])

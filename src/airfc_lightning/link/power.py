@@ -128,6 +128,10 @@ class PowerNormalisation(nn.Module):
         """The energy that the budget allows a batch of ``uses`` channel uses."""
         return self.max_power if self.budget == "per_batch" else self.max_power * uses
 
+    def per_use(self, uses: int) -> Tensor:
+        """The power that it allows each of them."""
+        return self.max_power / uses if self.budget == "per_batch" else self.max_power
+
     def excess(self) -> Tensor:
         """max(0, P_tx − P) in units of P, which training penalises."""
         return self.log_share.expm1().relu().sum()

@@ -13,6 +13,8 @@ from torch import Tensor
 
 from airfc_lightning.link.noise import Noise
 from airfc_lightning.physical.medium import Medium
+from airfc_lightning.physical.response import Opaque
+from airfc_lightning.physical.transmission import Ends, transmit
 
 
 def draw_turns(noise: Noise, stage_sizes: Sequence[int], *leading: int) -> Tensor:
@@ -26,15 +28,16 @@ def draw_turns(noise: Noise, stage_sizes: Sequence[int], *leading: int) -> Tenso
     return signs * (chosen == torch.tensor(numbers, device=chosen.device))
 
 
-def probe(medium: Medium, signal: Tensor, turns: Tensor, noise: Tensor) -> Tensor:
+def probe(medium: Medium, ends: Ends, signal: Tensor, turns: Tensor, unit_noise: Tensor) -> Tensor:
     """Zeros to add to what arrived, through which the phases get the probed gradient.
 
     Args:
         signal: the batch as it was sent, ``[..., n_tx]``.
-        noise: what the receiver's antennas add to the probe.
+        unit_noise: CN(0, 1) for the receiver's antennas.
     """
     with torch.no_grad():
-        heard = medium.send_turned(signal.detach().resolve_conj(), turns).to(signal.dtype) + noise
+        turned = Opaque(lambda radiated: medium.send_turned(radiated, turns))
+        heard = transmit(signal.detach().resolve_conj(), turned, ends, unit_noise).heard
     # Each stage is turned in only a share of the channel uses.
     along = (turns * medium.probed_phases()).sum(-1, keepdim=True) * len(medium.probed_sizes)
     return heard * (along - along.detach())

@@ -4,6 +4,12 @@ from dataclasses import dataclass, fields
 from itertools import zip_longest
 from typing import Any
 
+import torch
+from torch import Tensor
+from torch.func import debug_unwrap
+
+from airfc_lightning.layers.energy import energies, energy
+
 
 @dataclass(frozen=True)
 class Traffic:
@@ -43,3 +49,18 @@ class Traffic:
         sums["peak"] = max(self.peak, other.peak)
         sums["stages"] = tuple(map(sum, zip_longest(self.stages, other.stages, fillvalue=0.0)))
         return Traffic(**sums)
+
+
+def wide_energy(signal: Tensor) -> float:
+    """‖signal‖², whose squares can underflow float32 in physical units."""
+    return plain_number(energy(signal.to(torch.complex128)))
+
+
+def peak_power(signal: Tensor) -> float:
+    """The largest ‖row‖²."""
+    return float(debug_unwrap(energies(signal.unsqueeze(-1))).max())
+
+
+def plain_number(value: Tensor) -> float:
+    """A scalar that may outlive ``vmap``: the mean over the mapped axis, if there is one."""
+    return float(debug_unwrap(value).mean())

@@ -154,10 +154,6 @@ class _Gains(FullPrecision):
         return self.kind.matrix(torch.view_as_complex(self.weight), self.n_out, self.n_in)
 
     def forward(self, inputs: Tensor) -> Tensor:
-        require(
-            inputs.shape[-1] == self.n_in,
-            f"This link takes {self.n_in} features, and was given {inputs.shape[-1]}.",
-        )
         used = as_complex(inputs[..., : self.n_out], self.weight)
         outputs = used * torch.view_as_complex(self.weight)
         outputs = functional.pad(outputs, (0, self.n_out - outputs.shape[-1]))

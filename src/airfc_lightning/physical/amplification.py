@@ -1,12 +1,15 @@
 """Stages that amplify: each adds noise, and scales itself to a budget of its own."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from airfc_lightning.channels.realisation import Realisation
+from airfc_lightning.layers.hermitian import second_moments
+from airfc_lightning.physical.response import Response
 from airfc_lightning.surfaces.stages import Stage
 from airfc_lightning.surfaces.surface import Surface
 from airfc_lightning.units import checked_noise, checked_power
@@ -35,25 +38,55 @@ class Levels:
         )
 
 
-@dataclass(frozen=True)
-class Response:
-    """y = matrix x + noise z, for z ~ CN(0, I), before the receiver's own noise; in complex128.
+def driven(response: Response, levels: Levels | None, moments: Callable[[], Tensor]) -> Response:
+    """``response`` while the transmitter radiates E[s sᴴ] = ``moments()``; as it is if passive."""
+    return response if levels is None else Amplified(response, moments(), levels)
 
-    Attributes:
-        matrix: H with every stage at its gain, ``[..., n_rx, n_tx]``.
-        noise: from the elements of all stages to the antennas, ``[..., n_rx, M]``.
-        gains: the factor on each stage's Θ, ``[..., stages]``.
-        spent: the mean power that each stage radiates in a channel use, ``[..., stages]``.
+
+class Amplified(Response):
+    """Signal and noise on their way through stages that scale themselves; in complex128.
+
+    Args:
+        unscaled: the channel, and the stages before their gains.
+        moments: E[s sᴴ] of what is radiated, ``[..., antennas, antennas]``.
+        gains: to use in place of those that meet the budgets, ``[..., stages]``.
+        reverse: send from the receiver; ``matrix`` is then the way back.
     """
 
-    matrix: Tensor
-    noise: Tensor
-    gains: Tensor
-    spent: Tensor
+    def __init__(
+        self,
+        unscaled: Response,
+        moments: Tensor,
+        levels: Levels,
+        gains: Tensor | None = None,
+        reverse: bool = False,
+    ) -> None:
+        super().__init__(unscaled.channel.map(_wide), unscaled.stage.map(_wide))
+        self.levels, moments, antennas = levels, _wide(moments), moments.shape[-1]
+        self._relays = [
+            _Relay(stage, moments, levels, None if gains is None else gains[..., number])
+            for number, stage in enumerate(self.channel.stages(self.stage))
+        ]
+        *_, wave = self.channel.walk(None, self._relays, reverse)
+        through, noise = wave.mT.split([antennas, wave.shape[-2] - antennas], -1)
+        direct = self.channel.direct
+        self.matrix = through if direct is None else through + (direct.mT if reverse else direct)
+        self._noise = noise * levels.noise_share**0.5
+        self.gains = torch.stack([relay.gain for relay in self._relays], -1)
+
+    def transfer(self) -> Tensor:
+        return self.matrix
+
+    @property
+    def noise(self) -> Tensor:
+        return self._noise
+
+    @property
+    def spent(self) -> Tensor:
+        return torch.stack([relay.gain.square() * relay.unscaled for relay in self._relays], -1)
 
     @property
     def gain(self) -> Tensor:
-        """The product of the gains, which the control channel tells the ends: ``[..., 1, 1]``."""
         return self.gains.prod(-1)[..., None, None]
 
     def noise_covariance(self, noise_power: Tensor | float) -> Tensor:
@@ -61,47 +94,60 @@ class Response:
         identity = torch.eye(self.noise.shape[-2], dtype=torch.float64, device=self.noise.device)
         return self.noise @ self.noise.mH + noise_power * identity
 
+    def noise_at_antennas(self, unit_noise: Tensor, amplitude: Tensor | float) -> Tensor:
+        """From a draw for each element and then each antenna, or for the antennas alone."""
+        if unit_noise.shape[-1] > self.noise.shape[-2]:
+            at_elements, own = unit_noise.split([self.noise.shape[-1], self.noise.shape[-2]], -1)
+            return (_wide(at_elements) @ self.noise.mT).to(own.dtype) + amplitude * own
+        covariance = self.noise_covariance(torch.as_tensor(amplitude).double().square())
+        level = covariance.detach().diagonal().real.mean()
+        identity = torch.eye(len(covariance), dtype=level.dtype, device=level.device)
+        root = torch.linalg.cholesky_ex(covariance / (level + (level == 0)) + 1e-13 * identity)[0]
+        return (_wide(unit_noise) @ root.mT * level.sqrt()).to(unit_noise.dtype)
 
-def respond(
-    channel: Realisation,
-    stages: Sequence[Stage],
-    moments: Tensor,
-    levels: Levels,
-    gains: Tensor | None = None,
-) -> Response:
-    """Follow signal and noise through the stages, each of which scales itself to its budget.
+    def with_gains(self, stage: Stage) -> Stage:
+        return scaled_stage(self.channel, stage, self.gains)
 
-    Args:
-        moments: E[s sᴴ] of what the transmitter radiates, ``[..., n_tx, n_tx]``.
-        gains: to use in place of those that meet the budgets.
-    """
-    channel, moments = channel.map(_wide), _wide(moments)
-    through, noise = channel.hops[0], channel.hops[0][:, :0]
-    used, spent = [], []
-    for position, (narrow, hop) in enumerate(zip(stages, channel.hops[1:], strict=True)):
-        stage = type(narrow)(_wide(narrow.values))
-        signal, earlier = (stage.times(own.mT) for own in (through, noise))
-        unscaled = (
-            ((moments.mT @ signal) * signal.conj()).real.sum((-2, -1))
+    def hearing(self, moments: Callable[[], Tensor]) -> Response:
+        return Amplified(self, moments(), self.levels, self.gains)
+
+    def between(self, before: Tensor | float, after: Tensor) -> Self:
+        """With a complex gain on each sending and each hearing antenna."""
+        self.matrix, self._noise = after * self.matrix * before, after * self._noise
+        return self
+
+
+class _Relay:
+    """One stage. A wave's first rows are the signal's; each relay adds rows for its noise."""
+
+    def __init__(self, stage: Stage, moments: Tensor, levels: Levels, gain: Tensor | None) -> None:
+        self.stage, self.moments, self.levels, self._held_gain = stage, moments, levels, gain
+
+    def onward(self, wave: Tensor, hop: Tensor) -> Tensor:
+        stage, levels, antennas = self.stage, self.levels, self.moments.shape[-1]
+        signal, earlier = stage.times(wave).split([antennas, wave.shape[-2] - antennas], -2)
+        self.unscaled = power = (
+            ((self.moments.mT @ signal) * signal.conj()).real.sum((-2, -1))
             + (earlier * earlier.conj()).real.sum((-2, -1))
             + levels.noise_power * stage.energy()
         )
         # A stage that hears nothing radiates nothing, whatever its gain.
-        needed = (levels.power / torch.where(unscaled > 0, unscaled, levels.power)).sqrt()
-        used.append(needed if gains is None else gains[..., position])
-        spent.append(used[-1].square() * unscaled)
-        onward = stage.times(hop) * used[-1][..., None, None]
-        through = onward @ through
-        noise = torch.cat([onward @ noise, levels.noise_power**0.5 * onward], -1)
-    matrix = through if channel.direct is None else through + channel.direct
-    noise = noise * levels.noise_share**0.5
-    return Response(matrix, noise, torch.stack(used, -1), torch.stack(spent, -1))
+        needed = (levels.power / torch.where(power > 0, power, levels.power)).sqrt()
+        self.gain = needed if self._held_gain is None else self._held_gain
+        onward = stage.times(hop.mT).mT * self.gain[..., None, None]
+        return torch.cat([wave @ onward, levels.noise_power**0.5 * onward], -2)
 
 
-def scaled_reflection(channel: Realisation, stage: Stage, gains: Tensor) -> Tensor:
-    """What the hardware is set to: v or Θ with each stage's gain, ``[..., stages]``, in it."""
-    sizes = torch.tensor([hop.shape[0] for hop in channel.hops[:-1]], device=gains.device)
-    return stage.scaled(gains.repeat_interleave(sizes, dim=-1))
+def scaled_stage(channel: Realisation, stage: Stage, gains: Tensor) -> Stage:
+    """``stage`` with a gain ``[..., stages]`` on each reflection."""
+    sizes = torch.tensor(channel.stage_sizes, device=gains.device)
+    return type(stage)(stage.scaled(gains.repeat_interleave(sizes, dim=-1)))
+
+
+def mean_moments(signal: Tensor) -> Tensor:
+    """E[s sᴴ] over all rows of ``signal``."""
+    rows = _wide(signal.reshape(-1, signal.shape[-1]))
+    return second_moments(rows) / len(rows)
 
 
 def _wide(tensor: Tensor) -> Tensor:

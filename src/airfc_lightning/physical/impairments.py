@@ -52,6 +52,22 @@ class Impairment:
         return truth
 
 
+class ChainStage(Impairment):
+    """Hardware between a digital end and its antennas. Override either method, or both.
+
+    A signal meets the stages in the order in which the medium was given them, and so does a
+    gradient on its way back. Both methods must be differentiable, and keep the signal's shape.
+    """
+
+    def transmit(self, signal: Tensor, power: Tensor | float) -> Tensor:
+        """What leaves of ``signal`` ``[..., antennas]``, under this budget of one channel use."""
+        return signal
+
+    def receive(self, signal: Tensor) -> Tensor:
+        """What the receiver gets of the noisy ``signal`` at its antennas."""
+        return signal
+
+
 class EstimationError(Impairment):
     """Each hop is known up to white Gaussian error, ``error_db`` relative to its mean power."""
 

@@ -2,20 +2,25 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from copy import deepcopy
+from functools import partial
 from typing import Self
 
 import torch
 from torch import Tensor, nn
 
+from airfc_lightning.capabilities import Capability
 from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.channels.source import Channel, Route
+from airfc_lightning.compat.subclasses import own_matrix
 from airfc_lightning.errors import require
-from airfc_lightning.physical.amplification import Levels, Response, respond
-from airfc_lightning.physical.impairments import Hardware, Impairment
+from airfc_lightning.layers.precision import widen
+from airfc_lightning.physical.amplification import Amplified, Levels, mean_moments
+from airfc_lightning.physical.impairments import ChainStage, Hardware, Impairment
 from airfc_lightning.physical.medium import Medium
-from airfc_lightning.physical.pilots import Sounding, sounding_for
+from airfc_lightning.physical.pilots import Sounding, pilots_among
+from airfc_lightning.physical.response import Given, ProductOfHops, Response
 from airfc_lightning.seeding import stream
 from airfc_lightning.surfaces.elements import UnitSurface
 from airfc_lightning.surfaces.stages import Stage
@@ -35,9 +40,12 @@ class SimulatedMedium(Medium):
     Attributes:
         setting: the surface's parameters. They start at random phases if the surface is tunable,
             and come from the geometry if not.
+        response_class: makes H of a realisation and a setting; a subclass may name its own.
     """
 
+    response_class: type[Response] = ProductOfHops
     _sounding: Sounding | None = None
+    _way_to_probing = "Set ris.tunable=false, or use ris=unit or two bits or more."
 
     def __init__(
         self,
@@ -58,6 +66,7 @@ class SimulatedMedium(Medium):
         self.impairments = [impairment for impairment in impairments if impairment.active]
         for impairment in self.impairments:
             impairment.check(channel, self.route)
+        self._chain = [own for own in self.impairments if isinstance(own, ChainStage)]
         self.tunable = self.surface.tunable and bool(self.route)
         self.true_channel = _ComplexBuffers()
         self.known_channel = _ComplexBuffers() if self.impairments else None
@@ -66,8 +75,10 @@ class SimulatedMedium(Medium):
         phases = self.random_phases() if self.tunable else channel.aligned_phases(self.route)
         self.setting = nn.Parameter(self.surface.setting_for(phases), requires_grad=self.tunable)
         # Pilots cross the hardware and the setting, so they come last.
-        if sounding := sounding_for(self, self.impairments):
-            self._sounding, self.pilot_uses = sounding, sounding.uses
+        if pilots := pilots_among(self.impairments):
+            tunable = self.surface if self.tunable else None
+            self._sounding = Sounding(pilots, self, self.truth, tunable)
+            self.pilot_uses = self._sounding.uses
             self.redraw(0)
 
     @staticmethod
@@ -90,11 +101,30 @@ class SimulatedMedium(Medium):
         """A medium with its own setting and realisation; channel sources have no state to copy."""
         return deepcopy(self, {id(self.channel): self.channel})
 
+    def declared_capabilities(self) -> Capability:
+        offered = Capability.KNOWN | Capability.LINEAR | self.response_class.offers
+        with torch.no_grad():
+            offered |= (
+                self.surface.capabilities_at(self.setting) if self.route else Capability.OF_SURFACES
+            )
+            for capability, holds in (
+                (Capability.LINEAR_ENDS, not self._chain),
+                (Capability.TUNABLE, self.tunable),
+                (Capability.ONE_REFLECTION, len(self.route) <= 1),
+                (Capability.QUARTER_TURNS, self.tunable and self._turns_by_quarters()),
+            ):
+                offered |= capability if holds else Capability.NOTHING
+        return offered
+
     @property
     def is_linear(self) -> bool:
-        """Whether H says all: a subclass may do anything in a ``forward`` of its own."""
-        kind = type(self)
-        return kind.forward is SimulatedMedium.forward and kind.predict is SimulatedMedium.predict
+        """Whether H says all, so that a layer over this medium can be folded."""
+        return Capability.FOLDABLE in self.offered_capabilities
+
+    @property
+    def amplifies(self) -> bool:
+        """Whether the stages add noise and have budgets."""
+        return self.surface.amplifies
 
     def reflection(self) -> Tensor:
         """v ``[M]``, or Θ's blocks, as asked for: outside training, within what hardware can do.
@@ -109,25 +139,26 @@ class SimulatedMedium(Medium):
 
     def true_stage(self) -> Stage:
         """What the hardware makes of :meth:`stage`."""
-        stage = self.stage()
-        return stage if self.hardware is None else stage.spoiled(self.hardware.read()[0])
-
-    def feedback_gains(self) -> Sequence[Tensor | float]:
-        """The mismatch of the chains on the way back: at the receiver, and at the transmitter."""
-        return (1.0, 1.0) if self.hardware is None else self.hardware.read()[1:]
-
-    @property
-    def amplifies(self) -> bool:
-        """Whether the stages add noise and have budgets; see :meth:`respond`."""
-        return self.surface.amplifies
+        return self._as_built(self.stage())
 
     def respond(
-        self, moments: Tensor, levels: Levels, is_known: bool, gains: Tensor | None = None
+        self, known: bool, stage: Stage | None = None, channel: Realisation | None = None
     ) -> Response:
-        """H and the noise of amplifying stages, as they are known or as they truly are."""
-        channel = self.estimate if is_known else self.truth
-        stages = channel.stages(self.stage() if is_known else self.true_stage())
-        return respond(channel, stages, moments, levels, gains)
+        """The response as it is known, or as it truly is. Only here is that choice made.
+
+        Args:
+            stage: to ask of the surface, in place of its present setting.
+            channel: in place of the present realisation; it needs a ``stage``.
+        """
+        response = self._declared_response(known, stage, channel)
+        matrix = own_matrix(self, known, stage, channel)
+        return response if matrix is None else Given(response.channel, response.stage, matrix)
+
+    def respond_back(self, radiated: Tensor, levels: Levels) -> Response:
+        """The true way back through amplifying stages, which scale themselves again for it."""
+        at_rx, at_tx = (1.0, 1.0) if self.hardware is None else self.hardware.read()[1:]
+        back = Amplified(self.respond(False), mean_moments(radiated * at_rx), levels, reverse=True)
+        return back.between(at_rx, torch.as_tensor(at_tx, device=radiated.device).reshape(-1, 1))
 
     @property
     def stage_sizes(self) -> tuple[int, ...]:
@@ -145,29 +176,10 @@ class SimulatedMedium(Medium):
         direction = self.surface.setting_for(ones) - self.surface.setting_for(0 * ones)
         return (self.setting * direction).sum(-1)
 
-    def check_probing(self) -> None:
-        surface, phases = self.surface, torch.linspace(0.1, 6.0, len(self.setting))
-        plain, turned = (surface(surface.setting_for(phases + own)) for own in (0, math.pi / 2))
-        require(
-            plain.ndim == 1
-            and not self.amplifies
-            and torch.allclose(turned, 1j * plain, atol=1e-4),
-            "Without channel knowledge the phases are learnt by probing, which needs single "
-            "passive elements that turn by 90° at the same amplitude. This "
-            f"{type(surface).__name__} has none: set ris.tunable=false, or use ris=unit or two "
-            "bits or more.",
-        )
-        require(self.is_linear, "Probing needs a medium that is linear in v. Use ris=fixed.")
-
     def send_turned(self, signal: Tensor, turns: Tensor) -> Tensor:
         # Each row has a reflection of its own, and an element that is not turned stays as it is.
-        truth, factors = self.truth, torch.complex(1 - turns.abs(), turns)
-        wave = signal @ truth.hops[0].mT
-        for stage, hop in zip(
-            truth.stages(self.true_stage().values * factors), truth.hops[1:], strict=True
-        ):
-            wave = (wave * stage.values) @ hop.mT
-        return wave if truth.direct is None else wave + signal @ truth.direct.mT
+        turned = self.stage().map(lambda v: v * torch.complex(1 - turns.abs(), turns))
+        return self.respond(False, turned).carry(signal.unsqueeze(-2)).view(*signal.shape[:-1], -1)
 
     def random_phases(self, *name: int | str) -> Tensor:
         """Uniform phases ``[M]`` from the stream ``name`` of the channel's seed."""
@@ -185,7 +197,7 @@ class SimulatedMedium(Medium):
 
     def _carry(self, signal: Tensor, reverse: bool) -> Tensor:
         if (kept := self._buffers.get(_KEPT)) is None:
-            return self.truth.carry(signal, self.true_stage(), reverse)
+            return self.respond(False).carry(signal, reverse)
         matrix = torch.view_as_complex(kept)
         return signal @ (matrix if reverse else matrix.mT)
 
@@ -207,14 +219,14 @@ class SimulatedMedium(Medium):
             delattr(self, _KEPT)
 
     def matrix(self) -> Tensor:
-        return self.estimate.matrix(self.stage())
+        return self._declared_response(True).matrix
 
     def true_matrix(self) -> Tensor:
         """The H that signals really cross. It is for reports: no design may use it."""
-        return self.truth.matrix(self.true_stage())
+        return self._declared_response(False).matrix
 
     def predict(self, signal: Tensor) -> Tensor:
-        return self.estimate.carry(signal, self.stage())
+        return self.respond(True).carry(signal)
 
     def excess(self) -> Tensor | float:
         return self.surface.excess(self.setting)
@@ -226,8 +238,7 @@ class SimulatedMedium(Medium):
             redrawn = True
         if self.impairments:
             truth = self.truth.map(Tensor.cpu)
-            for impairment in self.impairments:
-                generator = self._stream(impairment, "ageing", phase, batch)
+            for impairment, generator in self._streams("ageing", phase, batch):
                 truth = impairment.age(truth, self.channel, self.route, generator)
             self.true_channel.write(truth.matrices)
         if (redrawn or self.impairments) and _KEPT in self._buffers:
@@ -238,28 +249,56 @@ class SimulatedMedium(Medium):
         """Switch to realisation number ``index`` of the sequence called ``phase``."""
         generator = stream(self.channel.seed, "scatter", phase, index)
         known = truth = self.channel.draw(self.route, index, generator)
+        self.channel.check_drawn(truth, self.route)
         self._hop_count = len(truth.hops)
         self.true_channel.write(truth.matrices)
         if self._sounding is not None:
             generator = stream(self.channel.seed, "pilots", phase, index)
-            known = self._sounding.estimate(self, truth, generator)
+            respond = partial(self.respond, False, channel=truth.map(widen))
+            known = self._sounding.estimate(self, truth, self.stage(), respond, generator)
         if self.known_channel is not None:
-            for impairment in self.impairments:
-                generator = self._stream(impairment, "estimate", phase, index)
+            for impairment, generator in self._streams("estimate", phase, index):
                 known = impairment.estimate(known, generator)
             self.known_channel.write(known.matrices)
 
     def _build_hardware(self) -> "_ComplexBuffers":
         sizes = (self.channel.elements_on(self.route), self.n_rx, self.n_tx)
         hardware = Hardware(*(torch.ones(size, dtype=torch.complex64) for size in sizes))
-        for impairment in self.impairments:
-            hardware = impairment.build(hardware, self._stream(impairment, "hardware"))
+        for impairment, generator in self._streams("hardware"):
+            hardware = impairment.build(hardware, generator)
         held = _ComplexBuffers()
         held.write([hardware.elements, hardware.feedback_rx, hardware.feedback_tx])
         return held
 
-    def _stream(self, impairment: Impairment, *name: int | str) -> torch.Generator:
-        return stream(self.channel.seed, type(impairment).__name__, *name)
+    def _streams(self, *name: int | str) -> Iterator[tuple[Impairment, torch.Generator]]:
+        """Each impairment's stream is named after its class, and numbered from the second on."""
+        kinds = [type(impairment).__name__ for impairment in self.impairments]
+        for position, (impairment, kind) in enumerate(zip(self.impairments, kinds, strict=True)):
+            repeat = kinds[:position].count(kind)
+            yield impairment, stream(self.channel.seed, kind, *name, *[repeat][:repeat])
+
+    def _declared_response(
+        self, known: bool, stage: Stage | None = None, channel: Realisation | None = None
+    ) -> Response:
+        if known:
+            return self.response_class(channel or self.estimate, stage or self.stage())
+        built = self.true_stage() if stage is None else self._as_built(stage)
+        return self.response_class(channel or self.truth, built)
+
+    def _as_built(self, stage: Stage) -> Stage:
+        if self.hardware is None:
+            return stage
+        return stage.spoiled(self.hardware.read()[0].to(stage.values.device))
+
+    def _turns_by_quarters(self) -> bool:
+        surface, like = self.surface, self.setting
+        phases = torch.linspace(0.1, 6.0, sum(self.stage_sizes)).to(like)
+        plain, turned = (surface(surface.setting_for(phases + own)) for own in (0, math.pi / 2))
+        return like.is_meta or torch.allclose(turned, 1j * plain, atol=1e-4)
+
+    def _label(self) -> str:
+        parts = [self.surface] * bool(self.route) + [*self._chain]
+        return " with ".join(type(part).__name__ for part in (self, *parts))
 
 
 class ParallelMedium(SimulatedMedium):
@@ -305,3 +344,17 @@ class _ComplexBuffers(nn.Module):
             else:
                 # In place, because a stacked sweep holds views of these buffers.
                 held.copy_(pairs)
+
+
+def require_amplifiable(medium: Medium) -> None:
+    """Refuse amplifying stages in a medium that is more than its hops."""
+    medium.require_capabilities(
+        "An amplifying surface",
+        Capability.LINEAR | Capability.PRODUCT_OF_HOPS,
+        "Use a passive surface with it, or make it a black box (Medium).",
+    )
+
+
+def as_medium(medium: Medium | Channel) -> Medium:
+    """A bare channel means the paper's medium."""
+    return ParallelMedium(medium) if isinstance(medium, Channel) else medium

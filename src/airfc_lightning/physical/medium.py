@@ -3,12 +3,26 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from airfc_lightning.capabilities import Capability, require_capabilities
+from airfc_lightning.compat.subclasses import inferred_capabilities, overrides
 from airfc_lightning.errors import InputError, require
 from airfc_lightning.layers.precision import FullPrecision
+from airfc_lightning.physical.impairments import ChainStage
+from airfc_lightning.physical.transmission import Ends
+
+PROBING_NEEDS = (
+    Capability.TUNABLE
+    | Capability.PASSIVE
+    | Capability.ELEMENTWISE
+    | Capability.QUARTER_TURNS
+    | Capability.LINEAR_IN_V
+)
 
 
 class Medium(FullPrecision, ABC):
@@ -31,14 +45,17 @@ class Medium(FullPrecision, ABC):
     noise_db: float = 0.0
     pilot_uses: int = 0
     _settable: tuple[int, ...] = ()
+    _chain: Sequence[ChainStage] = ()
+    _way_to_probing = (
+        "Give Medium its elements and define set_phases(phases), or keep it fixed (ris=fixed)."
+    )
 
     def __init__(self, n_tx: int, n_rx: int, elements: int | Sequence[int] = ()) -> None:
         super().__init__()
         self.n_tx, self.n_rx = n_tx, n_rx
         self._settable = (elements,) if isinstance(elements, int) else tuple(elements)
-        has_setter = type(self).set_phases is not Medium.set_phases
         require(
-            has_setter or not self._settable,
+            overrides(self, "set_phases") or not self._settable,
             f"{type(self).__name__} gives elements but defines no set_phases(phases). Define it.",
         )
         if self._settable:
@@ -61,13 +78,40 @@ class Medium(FullPrecision, ABC):
         if self._settable:
             self.set_phases(self.setting.detach().remainder(math.tau))
 
+    def declared_capabilities(self) -> Capability:
+        """What this medium offers. If a subclass does not say, its methods decide."""
+        offered = Capability.RECIPROCAL | Capability.PASSIVE | Capability.LINEAR_ENDS
+        # Probing finds out nothing else of a black box, so it is taken at its word.
+        return offered | PROBING_NEEDS if self._settable else offered
+
+    @cached_property
+    def offered_capabilities(self) -> Capability:
+        """What solvers and modes may count on."""
+        return inferred_capabilities(self, self.declared_capabilities())
+
+    def require_capabilities(self, user: str, needs: Capability, way_out: str) -> None:
+        """Refuse ``user``, unless this medium offers all that it needs."""
+        require_capabilities(user, needs, self._label(), self.offered_capabilities, way_out)
+
+    def link_ends(self, power: Tensor | float, noise_amplitude: Tensor | float) -> Ends:
+        """This medium's transmit and receive chains, on a link with these levels."""
+        return Ends(self._chain, power, noise_amplitude)
+
     def check_probing(self) -> None:
         """Refuse to be trained without channel knowledge, unless the phases can be probed."""
-        require(
-            bool(self._settable),
-            f"Without channel knowledge, {type(self).__name__} can be tuned only by probing. Give "
-            "Medium its elements and define set_phases(phases), or keep it fixed (ris=fixed).",
+        self.require_capabilities(
+            "Tuning a surface by probing, without channel knowledge,",
+            PROBING_NEEDS
+            if Capability.TUNABLE in self.offered_capabilities
+            else Capability.TUNABLE,
+            self._way_to_probing,
         )
+
+    def _label(self) -> str:
+        return type(self).__name__
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in super().__getstate__().items() if k != "offered_capabilities"}
 
     def send_turned(self, signal: Tensor, turns: Tensor) -> Tensor:
         """:meth:`forward`, with each element turned by ``turns`` · 90° for each row."""

@@ -1,28 +1,31 @@
 """Channel knowledge that is paid for: estimates from pilots which cross the true medium."""
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from airfc_lightning.capabilities import Capability
 from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.errors import InputError, require
+from airfc_lightning.layers.precision import widen
 from airfc_lightning.physical.impairments import EstimationError, Impairment
+from airfc_lightning.physical.medium import Medium
+from airfc_lightning.physical.response import Response
+from airfc_lightning.physical.transmission import transmit
 from airfc_lightning.seeding import stream
-from airfc_lightning.surfaces.stages import Diagonal
+from airfc_lightning.surfaces.stages import Diagonal, Stage
 from airfc_lightning.surfaces.surface import Surface
-from airfc_lightning.units import checked_noise, checked_power
-
-if TYPE_CHECKING:
-    from airfc_lightning.physical.media import SimulatedMedium
+from airfc_lightning.units import checked_noise, checked_power, from_db
 
 MAX_SOUNDED_ELEMENTS = 1024
 MAX_SOUNDED_ENTRIES = 2**24
 _MAX_CONDITION = 1e4
 _SQUARINGS = 6
+_TO_PART_PATHS = Capability.ONE_REFLECTION | Capability.ELEMENTWISE | Capability.LINEAR_IN_V
 _WAY_OUT = "Keep the surface fixed (ris.tunable=false), or set impairments.pilots.repeats=0."
 
 
@@ -74,51 +77,76 @@ class Pilots(Impairment):
 class Sounding:
     """How one medium is measured.
 
+    Args:
+        tunable: the medium's surface, if it can be set to patterns.
+
     Attributes:
         patterns: for a tunable surface, the v ``[patterns, M]`` that its elements make.
         uses: the pilots of one realisation.
     """
 
-    def __init__(self, pilots: Pilots, medium: "SimulatedMedium") -> None:
-        self.error_std = pilots.error_std()
-        _check(medium)
+    power = 1.0
+
+    def __init__(
+        self, pilots: Pilots, medium: Medium, truth: Realisation, tunable: Surface | None
+    ) -> None:
+        self.error_std, self.power = pilots.error_std(), from_db(pilots.power_db or 0.0)
+        medium.require_capabilities(
+            "Estimating H from pilots",
+            Capability.LINEAR | Capability.PASSIVE,
+            "Set impairments.pilots.repeats=0; impairments.estimation.error_db still applies.",
+        )
         self.patterns: Tensor | None = None
-        if medium.tunable:
-            elements, has_direct = sum(medium.stage_sizes), medium.truth.direct is not None
-            design = _best_design(medium.surface, elements, has_direct)
+        if tunable is not None:
+            medium.require_capabilities(
+                "Estimating each path from pilots", _TO_PART_PATHS, _WAY_OUT
+            )
+            elements = sum(truth.stage_sizes)
+            entries = elements * medium.n_tx * medium.n_rx
+            require(
+                elements <= MAX_SOUNDED_ELEMENTS and entries <= MAX_SOUNDED_ENTRIES,
+                f"Pilots serve up to M={MAX_SOUNDED_ELEMENTS} and M·N_tx·N_rx="
+                f"{MAX_SOUNDED_ENTRIES:,}, and this has {elements} and {entries:,}. {_WAY_OUT}",
+            )
+            design = _best_design(tunable, elements, truth.direct is not None)
             self.patterns, self._inverse = design[:, :elements], torch.linalg.inv(design)
         rounds = 1 if self.patterns is None else len(self.patterns)
         self.uses = pilots.repeats * rounds * medium.n_tx
 
     @torch.no_grad()
     def estimate(
-        self, medium: "SimulatedMedium", truth: Realisation, generator: torch.Generator
+        self,
+        medium: Medium,
+        truth: Realisation,
+        stage: Stage,
+        respond: Callable[[Stage], Response],
+        generator: torch.Generator,
     ) -> Realisation:
-        """What the pilots tell of ``truth``, on the medium's hardware."""
-        truth = truth.map(_widen)
+        """What the pilots tell of ``truth``, which gives ``respond(stage)``."""
         if self.patterns is None:
-            stage = medium.true_stage()
             # The tiles of a converted layer may each hold a copy of the one fixed setting.
-            values = stage.values[0] if stage.is_batched else stage.values
-            heard = self._measure(truth.matrix(type(stage)(_widen(values))), generator)
+            fixed = stage.map(lambda values: widen(values[0] if stage.is_batched else values))
+            heard = self._measure(medium, respond(fixed), generator)
             # Only the whole of H is learnt, and nothing of its hops.
-            return Realisation(tuple(map(torch.zeros_like, truth.hops)), heard)
-        assert medium.hardware is not None
-        made = self.patterns * _widen(medium.hardware.read()[0])
-        heard = self._measure(truth.matrix(made), generator)
+            return replace(truth.map(torch.zeros_like), direct=heard)
+        heard = self._measure(medium, respond(Diagonal(self.patterns)), generator)
         paths = (self._inverse @ heard.flatten(1)).view(heard.shape)
         elements = self.patterns.shape[1]
         direct = None if truth.direct is None else paths[elements]
         return Realisation(_rank_one_hops(paths[:elements]), direct)
 
-    def _measure(self, matrices: Tensor, generator: torch.Generator) -> Tensor:
+    def _measure(self, medium: Medium, response: Response, generator: torch.Generator) -> Tensor:
         """(H √P I + N) / √P, averaged; the mean of the repeats' noise is drawn at once."""
-        noise = torch.randn(matrices.shape, dtype=torch.complex64, generator=generator)
-        return matrices + self.error_std * _widen(noise)
+        rounds, amplitude = () if self.patterns is None else (len(self.patterns),), self.power**0.5
+        shape = (*rounds, medium.n_rx, medium.n_tx)
+        noise = widen(torch.randn(shape, dtype=torch.complex64, generator=generator)).mT
+        pilots = amplitude * torch.eye(medium.n_tx, dtype=torch.complex128)
+        ends = medium.link_ends(self.power, amplitude * self.error_std)
+        return transmit(pilots, response, ends, noise).heard.mT.contiguous() / amplitude
 
 
-def sounding_for(medium: "SimulatedMedium", impairments: Sequence[Impairment]) -> Sounding | None:
-    """The measurement that active ``impairments`` ask for, if any."""
+def pilots_among(impairments: Sequence[Impairment]) -> Pilots | None:
+    """The pilots that active ``impairments`` ask for, if any."""
     pilots = [one for one in impairments if isinstance(one, Pilots)]
     if not pilots:
         return None
@@ -127,31 +155,7 @@ def sounding_for(medium: "SimulatedMedium", impairments: Sequence[Impairment]) -
         not any(isinstance(one, EstimationError) for one in impairments),
         "impairments.pilots and impairments.estimation both set what is known. Keep one.",
     )
-    return Sounding(pilots[0], medium)
-
-
-def _check(medium: "SimulatedMedium") -> None:
-    require(
-        medium.is_linear and not medium.amplifies,
-        "Pilots estimate a linear, passive medium, and this one amplifies or has a forward of its "
-        "own. Set impairments.pilots.repeats=0; impairments.estimation.error_db still applies.",
-    )
-    if not medium.tunable:
-        return
-    require(
-        len(medium.route) == 1, f"Pilots cannot tell a tunable cascade's hops apart. {_WAY_OUT}"
-    )
-    require(
-        isinstance(medium.stage(), Diagonal),
-        f"Pilots cannot estimate the paths between tunable connected elements. {_WAY_OUT}",
-    )
-    elements = sum(medium.stage_sizes)
-    entries = elements * medium.n_tx * medium.n_rx
-    require(
-        elements <= MAX_SOUNDED_ELEMENTS and entries <= MAX_SOUNDED_ENTRIES,
-        f"Pilots serve up to M={MAX_SOUNDED_ELEMENTS} and M·N_tx·N_rx={MAX_SOUNDED_ENTRIES:,}, but "
-        f"this link has {elements} and {entries:,}. {_WAY_OUT}",
-    )
+    return pilots[0]
 
 
 @torch.no_grad()
@@ -159,7 +163,7 @@ def _best_design(surface: Surface, elements: int, has_direct: bool) -> Tensor:
     """What the elements make of the patterns, then ones for a direct path: square, of full rank."""
     best, least = None, math.inf
     for phases in _candidate_phases(elements, has_direct):
-        made = _widen(surface(surface.limit(surface.setting_for(phases))))
+        made = widen(surface(surface.limit(surface.setting_for(phases))))
         design = torch.cat([made, made.new_ones(len(made), int(has_direct))], dim=1)
         values = torch.linalg.svdvals(design)
         # The noise that least squares leaves; 1 for orthogonal patterns of unit modulus.
@@ -212,7 +216,3 @@ def _rank_one_hops(paths: Tensor) -> tuple[Tensor, Tensor]:
     # Each hop takes half of the size.
     size = torch.linalg.vector_norm(right, dim=2, keepdim=True).clamp(min=1e-9)
     return (right * (scale / size).sqrt())[:, 0], (left * (scale * size).sqrt())[..., 0].mT
-
-
-def _widen(tensor: Tensor) -> Tensor:
-    return tensor.to("cpu", torch.complex128)

@@ -11,7 +11,9 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from airfc_lightning.layers.precision import widen
 from airfc_lightning.physical.media import SimulatedMedium
+from airfc_lightning.physical.response import Response
 from airfc_lightning.reports.records import columns_of
 from airfc_lightning.reports.style import AXIS_LABELS, COLOURS, add_title, picture, use_log_scale
 from airfc_lightning.solvers.problem import History
@@ -35,17 +37,19 @@ class LinkView:
 
     @classmethod
     @torch.no_grad()
-    def of(cls, medium: SimulatedMedium) -> Self:
-        """The view of a medium as it is set now."""
-        values = torch.linalg.svdvals(medium.true_matrix().to("cpu", torch.complex128)).numpy()
+    def of(cls, medium: SimulatedMedium, carrying: Response | None = None) -> Self:
+        """The view of a medium as it is set now, or of its response while ``carrying`` a signal."""
+        response, lacks_gains = carrying or medium.respond(False), medium.amplifies and not carrying
+        values = torch.linalg.svdvals(widen(response.matrix)).numpy()
         # Anything further down is float32 rounding.
         real_modes = values[values > 1e-7 * values[0]]
         edges = np.cumsum(medium.channel.surface_sizes)[:-1]
-        surfaces = np.split(medium.stage().diagonal().cpu().numpy(), edges) if medium.route else []
-        if medium.amplifies:
+        diagonal = response.with_gains(medium.stage()).diagonal().cpu().numpy()
+        surfaces = np.split(diagonal, edges) if medium.route else []
+        if lacks_gains:
             surfaces = [own / (np.abs(own).max() or 1) for own in surfaces]
         spectrum_db = 20 * np.log10(real_modes)
-        return cls(spectrum_db, surfaces, medium.channel.layer_shape, medium.amplifies)
+        return cls(spectrum_db, surfaces, medium.channel.layer_shape, lacks_gains)
 
 
 def draw_overview(

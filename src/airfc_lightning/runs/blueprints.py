@@ -13,11 +13,11 @@ from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import Tensor, nn
 
+from airfc_lightning.coded.coded_layer import CodedLayer
 from airfc_lightning.config.plugins import build, locate, takes
 from airfc_lightning.config.saved import is_default
 from airfc_lightning.config.schema import RunSettings
 from airfc_lightning.conversion.calibration import observing
-from airfc_lightning.conversion.converted import LinkPlan
 from airfc_lightning.conversion.selection import (
     is_optional,
     joined,
@@ -25,6 +25,7 @@ from airfc_lightning.conversion.selection import (
     staying_digital,
     warn_of_digital,
 )
+from airfc_lightning.conversion.tiles import LinkPlan
 from airfc_lightning.errors import InputError, first_line, require
 from airfc_lightning.link.transceivers import transceiver_named
 from airfc_lightning.models.paper import AirNetwork, Teacher, feature_count
@@ -96,7 +97,7 @@ class Blueprint(ABC):
         if not kind.mixes:  # Each feature needs an antenna, so a larger layer is tiled.
             choices["tile"] = None
         if settings.traits.sends_bits:
-            choices["gap_db"] = settings.coded.gap_db
+            choices["stand_in"] = partial(CodedLayer, gap_db=settings.coded.gap_db)
         link, objective = settings.link, settings.solver.objective
         return LinkPlan(
             medium, link.P_max_db, link.noise_db, solver, objective, seed=settings.seed, **choices

@@ -14,7 +14,7 @@ from torchmetrics import Metric
 
 from airfc_lightning.conversion.batches import run
 from airfc_lightning.conversion.convert import convert_by_plan
-from airfc_lightning.conversion.converted import LinkPlan
+from airfc_lightning.conversion.tiles import LinkPlan
 from airfc_lightning.errors import require
 
 

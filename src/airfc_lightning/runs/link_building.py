@@ -5,7 +5,9 @@ import logging
 
 from torch import nn
 
+from airfc_lightning.capabilities import Capability
 from airfc_lightning.channels.source import Channel
+from airfc_lightning.compat.subclasses import overrides
 from airfc_lightning.config.plugins import build, locate, takes
 from airfc_lightning.config.schema import LinkSettings, RunSettings
 from airfc_lightning.errors import require
@@ -85,7 +87,7 @@ def describe_channel_file(settings: LinkSettings) -> str:
 
 def _build_black_box(settings: LinkSettings, sizes: dict[str, int], probes: bool) -> Medium:
     kind = locate("medium", settings.medium.target)
-    can_be_set = getattr(kind, "set_phases", Medium.set_phases) is not Medium.set_phases
+    can_be_set = overrides(kind, "set_phases")
     needs_count = can_be_set and "elements" not in settings.medium.options
     offered = sizes | ({"elements": settings.ris.M} if needs_count and settings.ris.M else {})
     medium = build("medium", settings.medium, Medium, **offered)
@@ -135,7 +137,9 @@ class LinkMaker:
             return self.made[-1]
         medium = build_run_medium(settings, n_in, n_out)
         if not settings.traits.feeds_back:
-            medium.matrix()  # A black box refuses.
+            medium.require_capabilities(
+                f"mode={settings.mode}", Capability.KNOWN, "Use mode=distributed, which needs none."
+            )
         self.made.append(
             AirLinear(
                 n_in,

@@ -14,8 +14,11 @@ from airfc_lightning.channels.source import loss_db
 from airfc_lightning.config.schema import SolveSettings
 from airfc_lightning.errors import require
 from airfc_lightning.files.weights import Weight, find_weight, read_matrix
-from airfc_lightning.physical.amplification import Levels, scaled_reflection
+from airfc_lightning.layers.precision import widen
+from airfc_lightning.link.budget import PowerBudget
+from airfc_lightning.physical.amplification import Levels, driven
 from airfc_lightning.physical.media import SimulatedMedium
+from airfc_lightning.physical.response import Response
 from airfc_lightning.reports.overview import LinkView, draw_overview
 from airfc_lightning.reports.solution_file import ENDINGS, write_solution
 from airfc_lightning.runs.link_building import build_medium, build_solver
@@ -23,8 +26,6 @@ from airfc_lightning.solvers.objectives import Weighting
 from airfc_lightning.solvers.preparing import simulated
 from airfc_lightning.solvers.problem import Solution
 from airfc_lightning.solvers.solving import solve
-from airfc_lightning.surfaces.stages import Stage
-from airfc_lightning.surfaces.surface import Surface
 from airfc_lightning.units import MAX_ANTENNAS, checked_noise, checked_power
 
 
@@ -83,7 +84,7 @@ def solve_to_file(settings: SolveSettings) -> Solved:
     as_set = partial(_as_set, medium.double().eval(), solution, levels, covariance)
     _write(output, solution, medium, extras)
     title = f"{output.name} (channel and phases of the last realisation)"
-    view = LinkView.of(as_set(count - 1))
+    view = LinkView.of(medium, as_set(count - 1))
     draw_overview(output.with_suffix(".png"), title, [], solution.histories, view)
     return Solved(output, solution, found, medium, _loss_db(solution, medium, as_set, covariance))
 
@@ -147,20 +148,6 @@ def _write(
     write_solution(output, solution, channels, extras, medium.surface.symbol)
 
 
-class _Held(Surface):
-    """A passive stand-in for amplifying stages that have found their gains."""
-
-    def __init__(self, stage: Stage) -> None:
-        super().__init__()
-        self.held = stage
-
-    def forward(self, setting: Tensor) -> Tensor:
-        return self.held.values
-
-    def stage(self, reflection: Tensor) -> Stage:
-        return self.held
-
-
 @torch.no_grad()
 def _as_set(
     medium: SimulatedMedium,
@@ -168,26 +155,21 @@ def _as_set(
     levels: Levels | None,
     covariance: Tensor | None,
     index: int,
-) -> SimulatedMedium:
-    """The medium while it carries one realisation's signal."""
+) -> Response:
+    """Set the medium for one realisation, and give its response to that one's signal."""
     medium.advance(index, coherence=1)
     medium.setting.copy_(solution.setting[index])
-    if levels is None:
-        return medium
     precoder = solution.precoder[index]
     weighting = Weighting.of(None if covariance is None else covariance.to(precoder.dtype), None)
     sent = weighting.sent(precoder)
-    gains, stage = medium.respond(sent @ sent.mH, levels, is_known=False).gains, medium.stage()
-    held = medium.copy()
-    held.surface = _Held(type(stage)(scaled_reflection(medium.truth, stage, gains)))
-    return held
+    return driven(medium.respond(False), levels, lambda: sent @ sent.mH)
 
 
 @torch.no_grad()
 def _loss_db(
     solution: Solution,
     medium: SimulatedMedium,
-    as_set: Callable[[int], SimulatedMedium],
+    as_set: Callable[[int], Response],
     covariance: Tensor | None,
 ) -> float | None:
     """The power lost over all realisations, if the channel asks for one."""
@@ -195,7 +177,8 @@ def _loss_db(
         return None
     powers = torch.zeros(2, dtype=torch.float64)
     for index, precoder in enumerate(solution.precoder):
-        for place, matrix in enumerate((precoder, as_set(index).true_matrix() @ precoder)):
-            weighted = matrix if covariance is None else matrix @ covariance.to(matrix.dtype)
-            powers[place] += (weighted * matrix.conj()).real.sum()
+        for place, matrix in enumerate((precoder, as_set(index).matrix @ precoder)):
+            powers[place] += PowerBudget.spent(
+                matrix, None if covariance is None else widen(covariance)
+            )
     return loss_db(*powers.tolist())

@@ -6,14 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from airfc_lightning.channels.realisation import Realisation
-from airfc_lightning.errors import require
+from airfc_lightning.capabilities import Capability
 from airfc_lightning.layers.energy import energy
-from airfc_lightning.link.transceivers import FULL, Transceiver
 from airfc_lightning.solvers.problem import History, Problem
 from airfc_lightning.solvers.solver import Solver
-from airfc_lightning.solvers.transceiver import RANK_TOLERANCE, mmse_combiner
-from airfc_lightning.surfaces.surface import Surface
+from airfc_lightning.solvers.transceiver import mmse_combiner
 
 # Beyond this many elements, Lanczos on the factors of Ω is faster than forming it.
 DENSE_ELEMENTS = 256
@@ -33,17 +30,10 @@ class AlternatingSolver(Solver):
         super().__post_init__()
         self._require_count("phase_steps", least=1)
 
-    def check(self, channel: Realisation, tunable: bool, transceiver: Transceiver = FULL) -> None:
-        super().check(channel, tunable, transceiver)
-        require(
-            len(channel.hops) <= 2 or not tunable,
-            "Algorithm 1 needs H to be linear in v, and in a cascade it is not. Use solver=joint.",
-        )
-
-    def check_surface(self, surface: Surface, setting: Tensor, tunable: bool) -> None:
-        # Only the step in v cares how the elements are joined.
-        if tunable or surface.amplifies:
-            super().check_surface(surface, setting, tunable)
+    def needs(self, tunable: bool) -> Capability:
+        # Only the step in v cares how H comes about.
+        in_v = Capability.PRODUCT_OF_HOPS | Capability.ELEMENTWISE | Capability.ONE_REFLECTION
+        return Capability.PASSIVE | in_v if tunable else Capability.PASSIVE
 
     def search(
         self, problem: Problem, setting: Tensor, history: History
@@ -54,7 +44,7 @@ class AlternatingSolver(Solver):
         combiner = mmse_combiner(matrix @ precoder, weight, noise_power)
         history.stop = "max_iterations"
         for _ in range(self.max_iterations):
-            precoder = best_precoder(combiner @ matrix, weight, problem.power)
+            precoder = problem.budget.best_precoder(combiner @ matrix, weight)
             combiner = mmse_combiner(matrix @ precoder, weight, noise_power)
             if problem.tunable:
                 setting = improve_surface(problem, precoder, combiner, setting, self.phase_steps)
@@ -77,54 +67,15 @@ def _first_precoder(problem: Problem, n_tx: int) -> Tensor:
     return beams @ right * (problem.power / modes) ** 0.5
 
 
-def best_precoder(downstream: Tensor, weight: Tensor, power: float) -> Tensor:
-    """F1 = (ΥᴴΥ + λI)⁻¹ΥᴴW, which minimises ‖Υ F1 − W‖² subject to ‖F1‖² ≤ P.
-
-    Args:
-        downstream: Υ = F2 H, complex ``[tiles, n_out, n_tx]``; ΥᴴΥ may be singular.
-        weight: W, complex ``[tiles, n_out, n_in]``.
-    """
-    eigenvalues, vectors = torch.linalg.eigh(downstream.mH @ downstream)
-    real_modes = eigenvalues > RANK_TOLERANCE * eigenvalues[:, -1:]
-    projected = (downstream @ vectors).mH @ weight * real_modes.unsqueeze(-1)
-    energies = torch.view_as_real(projected).square().sum((-2, -1))
-    eigenvalues = torch.where(real_modes, eigenvalues, 1.0)
-    multipliers = [
-        _multiplier(tile_eigenvalues, tile_energies / power)
-        for tile_eigenvalues, tile_energies in zip(
-            eigenvalues.numpy(), energies.numpy(), strict=True
-        )
-    ]
-    shifted = eigenvalues + eigenvalues.new_tensor(multipliers).unsqueeze(-1)
-    return (vectors / shifted.unsqueeze(-2)) @ projected
-
-
-def _multiplier(eigenvalues: np.ndarray, energies: np.ndarray) -> float:
-    """The least λ ≥ 0 with Σ energies/(eigenvalues + λ)² ≤ 1.
-
-    The paper bisects. Newton's method on the sum to the power −½, which is concave and nearly
-    linear, climbs to the same root in a few steps.
-    """
-    multiplier = 0.0
-    for _ in range(100):
-        inverse = 1 / (eigenvalues + multiplier)
-        terms = energies * inverse**2
-        total = terms.sum()
-        if total <= 1 + 1e-13:
-            break
-        multiplier += total * (total**0.5 - 1) / (terms @ inverse)
-    return multiplier
-
-
 def improve_surface(
     problem: Problem, precoder: Tensor, combiner: Tensor, setting: Tensor, steps: int
 ) -> Tensor:
     """Majorisation steps on vᴴΩv − 2 Re(vᵀφ): project v − (Ωv − φ*)/λ_max onto the surface."""
-    incoming, outgoing = problem.channel.hops
+    ((outgoing, incoming),) = problem.channel.around(problem.stage(setting))
     target = problem.weight
     if problem.channel.direct is not None:
         target = target - combiner @ problem.channel.direct @ precoder
-    after, before = combiner @ outgoing, incoming @ precoder
+    after, before = combiner @ outgoing, incoming.mT @ precoder
     linear = ((after.mH @ target) * before.conj()).sum((0, 2))
     curvature = _Curvature(after, before)
     largest = curvature.largest_eigenvalue()

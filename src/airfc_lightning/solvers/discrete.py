@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.solvers.costs.cost import Cost
 from airfc_lightning.solvers.problem import History
 
@@ -19,7 +18,7 @@ def round_and_search(cost: Cost, reflection: Tensor, history: History) -> Tensor
         return setting
     best = cost.value(problem.matrix(setting))
     history.record(best)
-    sweep = _sweep_by_updates if cost.cheap_trials else _sweep
+    sweep = _sweep_by_updates if cost.cheap_trials and problem.is_product_of_hops else _sweep
     for _ in range(MAX_SWEEPS):
         before = best
         setting, best = sweep(cost, setting, best)
@@ -46,29 +45,18 @@ def _sweep_by_updates(cost: Cost, setting: Tensor, best: float) -> tuple[Tensor,
     changes = {move: surface(setting + move) - surface(setting) for move in surface.moves}
     matrix = channel.matrix(surface(setting))
     first, moved = 0, set()
-    for stage, hop in enumerate(channel.hops[:-1]):
-        after, before = _around(channel, surface(setting), stage)
+    for stage, size in enumerate(channel.stage_sizes):
+        after, before = channel.around(surface(setting))[stage]
         for element, move in moves:
-            if first <= element < first + len(hop) and element not in moved:
-                path = torch.outer(after[:, element - first], before[element - first])
+            if first <= element < first + size and element not in moved:
+                path = torch.outer(after[:, element - first], before[:, element - first])
                 trial = matrix + changes[move][element] * path
                 if (value := cost.trial_value(trial)) < best:
                     matrix, best = trial, value
                     setting[element] += move
                     moved.add(element)
-        first += len(hop)
+        first += size
     return setting, cost.value(matrix) if moved else best
-
-
-def _around(channel: Realisation, reflection: Tensor, stage: int) -> tuple[Tensor, Tensor]:
-    """The channels from one stage of a cascade to the receiver, and from the transmitter to it."""
-    stages = reflection.split([len(hop) for hop in channel.hops[:-1]])
-    after, before = channel.hops[-1], channel.hops[0]
-    for index in range(stage):
-        before = channel.hops[index + 1] @ (stages[index].unsqueeze(-1) * before)
-    for index in range(len(stages) - 1, stage, -1):
-        after = (after * stages[index]) @ channel.hops[index]
-    return after, before
 
 
 def _promising_moves(cost: Cost, setting: Tensor) -> list[tuple[int, float]]:

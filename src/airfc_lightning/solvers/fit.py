@@ -1,18 +1,22 @@
 """Fits tiles of a weight to a medium's present realisation."""
 
-import copy
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from airfc_lightning.capabilities import Capability
+from airfc_lightning.layers.precision import widen
 from airfc_lightning.link.transceivers import FULL, Transceiver
-from airfc_lightning.physical.amplification import Levels, respond
+from airfc_lightning.physical.amplification import Levels, driven
 from airfc_lightning.physical.media import SimulatedMedium
+from airfc_lightning.physical.response import Given, Opaque, Response
+from airfc_lightning.physical.transmission import transmit
 from airfc_lightning.solvers.objectives import Weighting
-from airfc_lightning.solvers.preparing import one_blas_thread, starts_for, widen
+from airfc_lightning.solvers.preparing import one_blas_thread, starts_for
 from airfc_lightning.solvers.problem import History, Problem, Solution
-from airfc_lightning.solvers.scoring import errors_of, errors_through
+from airfc_lightning.solvers.scoring import errors_of, measured_errors
 from airfc_lightning.solvers.shannon import shannon_limit
 from airfc_lightning.solvers.solver import Solver
 
@@ -38,12 +42,15 @@ def fit(
             combiner is for the gains at which they meet their budgets on the estimate.
     """
     transceiver.check(weight.shape[-1], weight.shape[-2], medium.n_tx, medium.n_rx)
+    solver.check_link(medium, transceiver)
     # The joint solver needs autograd, which Lightning's inference mode turns off.
     with torch.inference_mode(False), torch.no_grad(), one_blas_thread():
         weight = widen(weight)
         starts = starts_for(medium, solver.restarts, start)
-        problem = replace(
-            _pose(weight, medium, power, noise_power, weighting, transceiver, levels, starts),
+        problem = _pose(
+            *(weight, medium, power, noise_power, weighting, levels),
+            starts=starts,
+            transceiver=transceiver,
             tunable=medium.tunable,
             warm_start=None if start is None else starts[0],
             counts_modes=counts_modes,
@@ -79,8 +86,9 @@ def fit_transceivers(
     """As ``fit`` with the surface as it is: full precoders and combiners, and the two errors."""
     weight = widen(weight)
     setting = medium.surface.limit(medium.setting.to("cpu", torch.float64, copy=True))
-    problem = _pose(weight, medium, power, noise_power, weighting, FULL, levels, [setting])
-    solver.check_problem(problem)
+    problem = _pose(
+        weight, medium, power, noise_power, weighting, levels, starts=[setting], tunable=False
+    )
     with one_blas_thread():
         precoder, combiner = _for_hardware(problem, *solver.search(problem, setting, History())[:2])
     errors = _on_true_channel(medium, problem, setting, precoder, combiner, weight)
@@ -93,10 +101,11 @@ def limit_as_set(
 ) -> float | None:
     """Shannon's limit for one tile on the true H as it is set, or ``None`` if that is no bound.
 
-    A weighted objective spends P on other inputs than the errors assume, and amplifying stages
-    make H and the noise depend on what is sent.
+    A weighted objective spends P on other inputs than the errors assume. With amplifying stages,
+    or anything that is not linear, H and the noise depend on what is sent.
     """
-    if weighting.inputs or weighting.outputs or medium.surface.amplifies:
+    is_plain = Capability.FOLDABLE | Capability.PASSIVE in medium.offered_capabilities
+    if weighting.inputs or weighting.outputs or not is_plain:
         return None
     return shannon_limit(weight, medium.true_matrix(), power, noise_power)
 
@@ -107,32 +116,12 @@ def _pose(
     power: float,
     noise_power: float,
     weighting: Weighting,
-    transceiver: Transceiver,
     levels: Levels | None,
-    starts: list[Tensor],
+    **fields: Any,
 ) -> Problem:
-    """The problem on the medium's estimate, with the surface held where it starts."""
-    return Problem(
-        weight=weighting.target(weight),
-        channel=medium.estimate.map(widen),
-        surface=copy.deepcopy(medium.surface).cpu().double(),
-        starts=starts,
-        tunable=False,
-        power=power,
-        noise_power=noise_power,
-        transceiver=transceiver,
-        weighting=weighting,
-        levels=_levels(medium, power, noise_power, levels),
-    )
-
-
-def _levels(
-    medium: SimulatedMedium, power: float, noise_power: float, given: Levels | None
-) -> Levels | None:
-    own = Levels.of(medium.surface, power, noise_power)
-    if not (own and given):
-        return own
-    return replace(given, power=float(given.power), noise_power=float(given.noise_power))
+    fields |= {"power": power, "noise_power": noise_power, "weighting": weighting}
+    levels = levels or Levels.of(medium.surface, power, noise_power)
+    return Problem.on(medium, weighting.target(weight), levels=levels, **fields)
 
 
 def _on_true_channel(
@@ -144,18 +133,25 @@ def _on_true_channel(
     weight: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The weight error, the noise error, and what each amplifying stage spends."""
-    if problem.levels is None:
-        matrix = widen(medium.true_matrix())
-        errors = errors_of(precoder, combiner, matrix, weight, problem.noise_power)
-        return *errors, setting.new_zeros(len(weight), 0)
-    sent = problem.weighting.sent(precoder)
-    truth, stage = medium.truth.map(widen), medium.true_stage()
-    stages = truth.stages(type(stage)(widen(stage.values)))
-    response = respond(truth, stages, sent @ sent.mH, problem.levels)
+    sent, truth = problem.weighting.sent(precoder), on_cpu(medium.respond(False))
+    response = driven(truth, problem.levels, lambda: sent @ sent.mH)
     # The stages scale themselves again, and tell the receiver by how much.
     combiner = combiner * (problem.respond(setting, sent).gain / response.gain)
-    errors = errors_through(response, precoder, combiner, weight, problem.noise_power)
-    return *errors, response.spent
+    spent = response.spent.expand(len(weight), -1)
+    if medium.is_linear:
+        return *errors_of(response, precoder, combiner, weight, problem.noise_power), spent
+    like, ends = medium.truth.matrices[0], medium.link_ends(problem.power, problem.noise_power**0.5)
+    air = Opaque(lambda signal: widen(medium(signal.to(like)))) if response is truth else response
+
+    def send(signal: Tensor, unit_noise: Tensor) -> Tensor:
+        return transmit(signal, air, ends, unit_noise).heard
+
+    return *measured_errors(send, problem.weighting, precoder, combiner, weight), spent
+
+
+def on_cpu(response: Response) -> Response:
+    """A copy in the solvers' precision."""
+    return Given(response.channel.map(widen), response.stage.map(widen), widen(response.matrix))
 
 
 def _for_hardware(problem: Problem, precoder: Tensor, combiner: Tensor) -> tuple[Tensor, Tensor]:

@@ -4,17 +4,18 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
+from airfc_lightning.capabilities import Capability
 from airfc_lightning.channels.realisation import Realisation
+from airfc_lightning.compat.subclasses import overrides
 from airfc_lightning.errors import require
 from airfc_lightning.link.transceivers import FULL, Transceiver
 from airfc_lightning.solvers.costs.amplified import AmplifiedCost
 from airfc_lightning.solvers.costs.by_transceiver import cost_class
 from airfc_lightning.solvers.costs.cost import Cost
 from airfc_lightning.solvers.descent import descend
-from airfc_lightning.solvers.problem import History, Problem, is_elementwise
+from airfc_lightning.solvers.problem import History, Problem
 from airfc_lightning.solvers.solver import Solver
 from airfc_lightning.surfaces.surface import Surface
 
@@ -34,14 +35,16 @@ class JointSolver(Solver):
 
     def check(self, channel: Realisation, tunable: bool, transceiver: Transceiver = FULL) -> None:
         # A subclass with its own search may know only full matrices.
-        if type(self).search is not JointSolver.search:
+        if overrides(self, "search"):
             super().check(channel, tunable, transceiver)
 
+    def needs(self, tunable: bool) -> Capability:
+        return Capability.NOTHING
+
     def check_surface(self, surface: Surface, setting: Tensor, tunable: bool) -> None:
-        if type(self).search is not JointSolver.search:
-            super().check_surface(surface, setting, tunable)
+        super().check_surface(surface, setting, tunable)
         require(
-            not (tunable and surface.moves) or is_elementwise(surface, surface(setting)),
+            not (tunable and surface.moves) or surface.is_elementwise(surface(setting)),
             f"{type(surface).__name__} joins its elements, and solvers round only single ones. "
             "Leave its moves empty, and round in its forward.",
         )
@@ -135,13 +138,8 @@ def _descend(
     surface = cost.problem.surface
 
     def value_and_gradient(setting: Tensor) -> tuple[float, Tensor]:
-        if type(surface).pull_back is not Surface.pull_back:
-            value, in_reflection = cost.value_and_gradient(surface(setting))
-            return value, surface.pull_back(in_reflection, setting)
-        # The default pull-back would run the surface a second time.
-        with torch.enable_grad():
-            reflection = surface(setting.requires_grad_())
-        value, in_reflection = cost.value_and_gradient(reflection.detach())
-        return value, torch.autograd.grad(reflection, setting, in_reflection)[0]
+        reflection, pull_back = surface.linearised(setting)
+        value, in_reflection = cost.value_and_gradient(reflection)
+        return value, pull_back(in_reflection)
 
     return descend(value_and_gradient, start, surface.limit, iterations, has_converged)

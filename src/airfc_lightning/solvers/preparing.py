@@ -11,8 +11,8 @@ from torch import Tensor
 from airfc_lightning.channels.source import Channel
 from airfc_lightning.errors import InputError
 from airfc_lightning.layers.energy import energies
-from airfc_lightning.physical.amplification import Levels
-from airfc_lightning.physical.media import ParallelMedium, SimulatedMedium
+from airfc_lightning.physical.amplification import Amplified, Levels
+from airfc_lightning.physical.media import SimulatedMedium, as_medium
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.units import to_db
 
@@ -23,8 +23,7 @@ logger = logging.getLogger(__name__)
 
 def simulated(medium: Medium | Channel) -> SimulatedMedium:
     """``medium``, if solvers can work on it. A bare channel means the paper's medium."""
-    if isinstance(medium, Channel):
-        return ParallelMedium(medium)
+    medium = as_medium(medium)
     if not isinstance(medium, SimulatedMedium):
         raise InputError(
             f"Solvers need a channel and a surface, and {type(medium).__name__} is a black box. "
@@ -41,7 +40,9 @@ def warn_if_hopeless(medium: Medium, power: float, noise_power: float) -> None:
         assert levels is not None
         even = torch.eye(medium.n_tx, device=medium.setting.device) * (power / medium.n_tx)
         with torch.no_grad():
-            collected = power * float(energies(medium.respond(even, levels, False).matrix))
+            collected = power * float(
+                energies(Amplified(medium.respond(False), even, levels).matrix)
+            )
     if noise_power > 0 and to_db(collected / noise_power) < HOPELESS_SNR_DB:
         logger.warning(
             "The signal is far below the noise: at best %.0f dB with this surface setting. If the "
@@ -58,11 +59,6 @@ def starts_for(medium: SimulatedMedium, count: int, first: Tensor | None = None)
         phases = [medium.random_phases("start", number) for number in range(count - len(starts))]
         starts += map(medium.surface.setting_for, phases)
     return [medium.surface.limit(own.to("cpu", torch.float64, copy=True)) for own in starts]
-
-
-def widen(tensor: Tensor) -> Tensor:
-    """A complex128 copy on the CPU."""
-    return tensor.detach().to("cpu", torch.complex128, copy=True)
 
 
 def one_blas_thread() -> AbstractContextManager[object]:

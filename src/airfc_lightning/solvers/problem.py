@@ -1,17 +1,25 @@
 """What a solver is asked, and what it answers."""
 
+import copy
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from airfc_lightning.capabilities import Capability
 from airfc_lightning.channels.realisation import Realisation
+from airfc_lightning.errors import require
+from airfc_lightning.layers.precision import widen
+from airfc_lightning.link.budget import PowerBudget
 from airfc_lightning.link.transceivers import FULL, Transceiver
-from airfc_lightning.physical.amplification import Levels, Response, respond
+from airfc_lightning.physical.amplification import Levels, driven
+from airfc_lightning.physical.media import SimulatedMedium
+from airfc_lightning.physical.response import ProductOfHops, Response
 from airfc_lightning.solvers.objectives import Weighting
-from airfc_lightning.surfaces.stages import Diagonal, Stage
+from airfc_lightning.surfaces.stages import Stage
 from airfc_lightning.surfaces.surface import Surface
 
 _NO_STAGES = torch.zeros(0, 0, dtype=torch.float64)
@@ -35,6 +43,8 @@ class Problem:
             hardware's times R^½ and Q^½, which matters only if their form is not free.
         levels: if the stages amplify, their budget and noise. H and the noise then depend on F1.
         counts_modes: if not, the solution's ``modes`` is empty, which saves an SVD for each tile.
+        response_to: the medium's response, as it is known.
+        is_product_of_hops: whether that is ``channel.matrix``, which allows shortcuts.
     """
 
     weight: Tensor
@@ -49,47 +59,59 @@ class Problem:
     weighting: Weighting = field(default_factory=Weighting)
     levels: Levels | None = None
     counts_modes: bool = True
+    response_to: Callable[[Realisation, Stage], Response] = ProductOfHops
+    is_product_of_hops: bool = True
 
     def stage(self, setting: Tensor) -> Stage:
         """What the surfaces do at a setting, before any scaling to a budget."""
         return self.surface.stage(self.surface(setting))
 
+    @classmethod
+    def on(cls, medium: SimulatedMedium, weight: Tensor, **fields: Any) -> Self:
+        """The problem on the medium's estimate."""
+        return cls(
+            weight,
+            medium.estimate.map(widen),
+            copy.deepcopy(medium.surface).cpu().double(),
+            response_to=lambda channel, stage: medium.respond(True, stage, channel),
+            is_product_of_hops=Capability.PRODUCT_OF_HOPS in medium.offered_capabilities,
+            **fields,
+        )
+
+    @property
+    def budget(self) -> PowerBudget:
+        """The constraint on each tile's F1."""
+        return PowerBudget(self.power)
+
     def matrix(self, setting: Tensor) -> Tensor:
         """H of passive stages for a setting; differentiable."""
-        return self.channel.matrix(self.stage(setting))
+        return self.response_to(self.channel, self.stage(setting)).matrix
 
     def respond(self, setting: Tensor, precoder: Tensor) -> Response:
-        """H and the noise of amplifying stages, for each tile's F1; differentiable."""
-        assert self.levels is not None
-        stages = self.channel.stages(self.stage(setting))
-        return respond(self.channel, stages, precoder @ precoder.mH, self.levels)
+        """H, and the noise of any amplifying stages, for each tile's F1; differentiable."""
+        unscaled = self.response_to(self.channel, self.stage(setting))
+        return driven(unscaled, self.levels, lambda: precoder @ precoder.mH)
 
+    def linearised(
+        self, reflection: Tensor, pull_back: Callable[[Tensor, Tensor], Tensor] | None = None
+    ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """H, and the map from a gradient in H to the one in ``reflection``.
 
-def is_elementwise(surface: Surface, reflection: Tensor) -> bool:
-    """Whether the surface's stage is diag(``reflection``)."""
-    stage = surface.stage(reflection)
-    return type(stage) is Diagonal and stage.values is reflection
-
-
-def linearised(
-    channel: Realisation,
-    surface: Surface | None,
-    reflection: Tensor,
-    elementwise: Callable[[Tensor, Tensor], Tensor] | None = None,
-) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-    """H, and the map from a gradient in H to the one in ``reflection``.
-
-    Args:
-        surface: makes a stage of ``reflection``; without one, that is v.
-        elementwise: to use in place of ``channel.pull_back``, where that applies.
-    """
-    if surface is None or is_elementwise(surface, reflection):
-        pull_back = elementwise or channel.pull_back
-        return channel.matrix(reflection), lambda gradient: pull_back(gradient, reflection)
-    with torch.enable_grad():
-        leaf = reflection.detach().requires_grad_()
-        matrix = channel.matrix(surface.stage(leaf))
-    return matrix.detach(), lambda gradient: torch.autograd.grad(matrix, leaf, gradient)[0]
+        Args:
+            pull_back: to use in place of ``channel.pull_back``, where that applies.
+        """
+        if self.is_product_of_hops and self.surface.is_elementwise(reflection):
+            pull_back = pull_back or self.channel.pull_back
+            return self.channel.matrix(reflection), lambda slope: pull_back(slope, reflection)
+        with torch.enable_grad():
+            leaf = reflection.detach().requires_grad_()
+            matrix = self.response_to(self.channel, self.surface.stage(leaf)).matrix
+        require(
+            matrix.requires_grad,
+            "The medium's H has no gradient in v, so its surface cannot be searched. Compute H "
+            "with PyTorch's functions, or keep the surface fixed.",
+        )
+        return matrix.detach(), lambda slope: torch.autograd.grad(matrix, leaf, slope)[0]
 
 
 @dataclass

@@ -1,23 +1,28 @@
 """What all solvers share: restarts, rounding to discrete phases, and scoring."""
 
-import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from airfc_lightning.capabilities import Capability, require_capabilities
 from airfc_lightning.channels.realisation import Realisation
+from airfc_lightning.compat.subclasses import (
+    require_own_matrix_follows,
+    solver_needs,
+    taking_transceiver,
+)
 from airfc_lightning.errors import require
 from airfc_lightning.link.transceivers import FULL, Transceiver, transceiver_named
-from airfc_lightning.physical.amplification import scaled_reflection
-from airfc_lightning.physical.media import SimulatedMedium
+from airfc_lightning.physical.media import SimulatedMedium, require_amplifiable
 from airfc_lightning.solvers.costs.by_transceiver import cost_class
 from airfc_lightning.solvers.discrete import round_and_search
-from airfc_lightning.solvers.problem import History, Problem, Solution, is_elementwise
-from airfc_lightning.solvers.scoring import errors_of, errors_through, modes_of, modes_through
+from airfc_lightning.solvers.problem import History, Problem, Solution
+from airfc_lightning.solvers.scoring import errors_of, modes_of
 from airfc_lightning.surfaces.surface import Surface
+
+_WAY_OUT = "Use solver=joint."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,8 +41,7 @@ class Solver(ABC):
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
-        if "transceiver" not in inspect.signature(cls.check).parameters:
-            cls.check = _for_full_only(cls.check)  # type: ignore[method-assign]
+        cls.check = taking_transceiver(cls.check, Solver.check)  # type: ignore[method-assign]
 
     def __post_init__(self) -> None:
         require(0 <= self.tolerance < 1, f"tolerance={self.tolerance} must be from 0 to below 1.")
@@ -56,28 +60,29 @@ class Solver(ABC):
         require(
             transceiver.mixes,
             f"{type(self).__name__} finds only full precoders and combiners, so it cannot serve "
-            f"transceiver={transceiver.name}. Use solver=joint.",
+            f"transceiver={transceiver.name}. {_WAY_OUT}",
         )
 
+    def needs(self, tunable: bool) -> Capability:
+        """What this method asks of a medium whose surface it may, or may not, change."""
+        return Capability.OF_SURFACES
+
     def check_surface(self, surface: Surface, setting: Tensor, tunable: bool) -> None:
-        """Refuse a surface that this method cannot serve: by default, all but passive diag(v)."""
-        require(
-            not surface.amplifies and is_elementwise(surface, surface(setting)),
-            f"{type(self).__name__} knows only passive elements that reflect one by one, so it "
-            f"cannot serve {type(surface).__name__}. Use solver=joint.",
-        )
+        """Refuse a surface that lacks what this method :meth:`needs`."""
+        needs = solver_needs(self, self.needs(tunable)) & Capability.OF_SURFACES
+        offered = surface.capabilities_at(setting)
+        require_capabilities(type(self).__name__, needs, type(surface).__name__, offered, _WAY_OUT)
 
     def check_link(self, medium: SimulatedMedium, transceiver: Transceiver = FULL) -> None:
         """Refuse a link that this method cannot solve, before any work."""
         self.check(medium.estimate, medium.tunable, transceiver)
         if medium.route:
             self.check_surface(medium.surface, medium.setting.detach(), medium.tunable)
-
-    def check_problem(self, problem: Problem) -> None:
-        """As :meth:`check_link`."""
-        self.check(problem.channel, problem.tunable, problem.transceiver)
-        if problem.channel.hops:
-            self.check_surface(problem.surface, problem.starts[0], problem.tunable)
+        needs = self.needs(medium.tunable) & ~Capability.OF_SURFACES
+        medium.require_capabilities(type(self).__name__, needs, _WAY_OUT)
+        require_own_matrix_follows(medium)
+        if medium.amplifies:
+            require_amplifiable(medium)
 
     @abstractmethod
     def search(
@@ -87,7 +92,6 @@ class Solver(ABC):
 
     def __call__(self, problem: Problem) -> Solution:
         """The best solution over the problem's starts."""
-        self.check_problem(problem)
         solutions = [self._solve_from(problem, start) for start in problem.starts]
         return min(solutions, key=_total_error)
 
@@ -125,33 +129,15 @@ class Solver(ABC):
 def _scored(
     problem: Problem, precoder: Tensor, combiner: Tensor, setting: Tensor, history: History
 ) -> Solution:
-    weight, noise_power, tiles = problem.weight, problem.noise_power, len(problem.weight)
-    modes = torch.zeros(0).long()
-    if problem.levels is None:
-        matrix, reflection = problem.matrix(setting), problem.surface(setting)
-        errors = errors_of(precoder, combiner, matrix, weight, noise_power)
-        modes = modes_of(matrix, precoder, noise_power) if problem.counts_modes else modes
-        reflection, spent = reflection.expand(tiles, *reflection.shape), setting.new_zeros(tiles, 0)
-    else:
-        response = problem.respond(setting, precoder)
-        errors = errors_through(response, precoder, combiner, weight, noise_power)
-        modes = modes_through(response, precoder, noise_power) if problem.counts_modes else modes
-        reflection = scaled_reflection(problem.channel, problem.stage(setting), response.gains)
-        spent = response.spent
-    setting = setting.expand(tiles, *setting.shape)
-    return Solution(precoder, combiner, reflection, setting, *errors, modes, (history,), spent)
-
-
-def _for_full_only(check: Callable[..., None]) -> Callable[..., None]:
-    """Adapt a subclass's ``check(channel, tunable)``, which knows nothing of transceivers."""
-
-    def adapted(
-        self: Solver, channel: Realisation, tunable: bool, transceiver: Transceiver = FULL
-    ) -> None:
-        Solver.check(self, channel, tunable, transceiver)
-        check(self, channel, tunable)
-
-    return adapted
+    noise_power, tiles = problem.noise_power, len(problem.weight)
+    response, stage = problem.respond(setting, precoder), problem.stage(setting)
+    errors = errors_of(response, precoder, combiner, problem.weight, noise_power)
+    modes = modes_of(response, precoder, noise_power) if problem.counts_modes else torch.zeros(0)
+    reflection = response.with_gains(stage).values.expand(tiles, *stage.values.shape)
+    setting, spent = setting.expand(tiles, *setting.shape), response.spent.expand(tiles, -1)
+    return Solution(
+        precoder, combiner, reflection, setting, *errors, modes.long(), (history,), spent
+    )
 
 
 def _total_error(solution: Solution) -> float:

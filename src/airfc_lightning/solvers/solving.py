@@ -1,6 +1,7 @@
 """``solve``: a link for one weight, on each of a channel's realisations."""
 
 from dataclasses import fields
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -10,13 +11,14 @@ from torch import Tensor
 from airfc_lightning.channels.source import Channel
 from airfc_lightning.choices import TransceiverName
 from airfc_lightning.errors import require
+from airfc_lightning.layers.precision import widen
 from airfc_lightning.link.transceivers import transceiver_named
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.progress import progress_bar
 from airfc_lightning.solvers.fit import fit, limit_as_set
 from airfc_lightning.solvers.joint import JointSolver
 from airfc_lightning.solvers.objectives import Weighting
-from airfc_lightning.solvers.preparing import simulated, warn_if_hopeless, widen
+from airfc_lightning.solvers.preparing import simulated, warn_if_hopeless
 from airfc_lightning.solvers.problem import Solution
 from airfc_lightning.solvers.solver import Solver
 from airfc_lightning.units import MAX_ANTENNAS, checked_noise, checked_power
@@ -29,7 +31,7 @@ def solve(
     power_db: float = 10.0,
     noise_db: float | None = None,
     solver: Solver | None = None,
-    realisations: int | None = None,
+    realisations: int | Literal["present"] | None = None,
     start: Tensor | None = None,
     covariance: Tensor | ArrayLike | None = None,
     sensitivity: Tensor | ArrayLike | None = None,
@@ -46,7 +48,9 @@ def solve(
         power_db: the limit P on ‖F1‖², or on E‖F1 x‖² if ``covariance`` is given.
         noise_db: σ² per antenna; ``-inf`` is noiseless, and ``None`` takes the channel's.
         solver: ``JointSolver()`` by default.
-        realisations: how many to solve; by default all that are recorded, or one from a model.
+        realisations: how many to solve, from number 0 of the channel's sequence on, whichever the
+            medium is at; by default all that are recorded, or one from a model. ``"present"``
+            solves the one that the medium is at, as ``redraw`` or ``advance`` left it.
         start: a warm start: ``Solution.setting``, for each realisation or one for all.
         covariance: R of the centred inputs, for the ``activations`` objective.
         sensitivity: Q, which also weighs the outputs, for the ``task`` objective.
@@ -62,10 +66,11 @@ def solve(
         )
         link = simulated(medium).copy().cpu().double().eval()
         kind = transceiver_named(transceiver)
-        count = (link.channel.recorded or 1) if realisations is None else realisations
+        count: Any = (link.channel.recorded or 1) if realisations is None else realisations
+        count = 1 if count == "present" else count
         require(
-            1 <= count <= (link.channel.recorded or count),
-            f"realisations={count} must be at least 1, and no more than the channel holds.",
+            not isinstance(count, str) and 1 <= count <= (link.channel.recorded or count),
+            f"realisations={count!r} must be 'present', or from 1 to as many as the channel holds.",
         )
         power = checked_power(power_db)
         noise_power = checked_noise(link.noise_db if noise_db is None else noise_db)
@@ -74,7 +79,8 @@ def solve(
         solutions, limits = [], []
         with progress_bar("Solving", count, shown=progress) as bar:
             for index, own_start in enumerate(starts):
-                link.advance(index, coherence=1)
+                if realisations != "present":
+                    link.advance(index, coherence=1)
                 solutions.append(
                     fit(
                         target[None],

@@ -1,10 +1,12 @@
 """Passive elements that reflect one by one."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from airfc_lightning.compat.subclasses import overrides
 from airfc_lightning.errors import require
 from airfc_lightning.surfaces.surface import Surface
 
@@ -15,11 +17,12 @@ class UnitSurface(Surface):
     def forward(self, setting: Tensor) -> Tensor:
         return torch.complex(setting.cos(), setting.sin())
 
-    def pull_back(self, gradient: Tensor, setting: Tensor) -> Tensor:
+    def linearised(self, setting: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         # A subclass with its own forward has another derivative.
-        if type(self).forward is not UnitSurface.forward:
-            return super().pull_back(gradient, setting)
-        return gradient.imag * setting.cos() - gradient.real * setting.sin()
+        if overrides(self, "forward", "pull_back"):
+            return super().linearised(setting)
+        v = self(setting)
+        return v, lambda gradient: gradient.imag * v.real - gradient.real * v.imag
 
     def nearest(self, target: Tensor) -> Tensor:
         return target.angle()

@@ -1,8 +1,9 @@
 """What the surfaces do to a wave: a symmetric linear map Θ on their M elements."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -22,6 +23,14 @@ class Stage(ABC):
     @abstractmethod
     def times(self, rows: Tensor) -> Tensor:
         """``rows`` Θ, for complex ``[..., rows, M]``."""
+
+    def onward(self, wave: Tensor, hop: Tensor) -> Tensor:
+        """What arrives of ``wave`` ``[..., rows, M]`` beyond the next hop ``[..., M, size]``."""
+        return self.times(wave) @ hop
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        """The same kind of stage, with ``function`` of its values."""
+        return type(self)(function(self.values))
 
     @abstractmethod
     def split(self, sizes: Sequence[int]) -> list["Stage"]:

@@ -2,11 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
 
+from airfc_lightning.capabilities import Capability
+from airfc_lightning.compat.subclasses import overrides
 from airfc_lightning.surfaces.stages import Diagonal, Stage
 
 
@@ -44,15 +46,34 @@ class Surface(nn.Module, ABC):
         """What :meth:`forward` gave, as a linear map."""
         return Diagonal(reflection)
 
+    def is_elementwise(self, reflection: Tensor) -> bool:
+        """Whether the stage is diag(``reflection``)."""
+        stage = self.stage(reflection)
+        return type(stage) is Diagonal and stage.values is reflection
+
+    def capabilities_at(self, setting: Tensor) -> Capability:
+        """What surfaces of this model offer, given any setting of theirs."""
+        offered = Capability.NOTHING if self.amplifies else Capability.PASSIVE
+        return offered | Capability.ELEMENTWISE if self.is_elementwise(self(setting)) else offered
+
     def mounted(self, sizes: Sequence[int]) -> "Surface":
         """This model on surfaces of so many elements; it may refuse them."""
         return self
 
+    def linearised(self, setting: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """v, and the map from a real function's gradient in v to its gradient in the setting."""
+        if overrides(self, "pull_back"):
+            return self(setting), lambda gradient: self.pull_back(gradient, setting)
+        return self._by_autograd(setting)
+
     def pull_back(self, gradient: Tensor, setting: Tensor) -> Tensor:
-        """The gradient in the setting of a real function whose gradient in v is ``gradient``."""
+        """That map, at one gradient. Override it only for speed."""
+        return self._by_autograd(setting)[1](gradient)
+
+    def _by_autograd(self, setting: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         with torch.enable_grad():
-            setting = setting.detach().requires_grad_()
-            return torch.autograd.grad(self(setting), setting, gradient)[0]
+            reflection = self(leaf := setting.detach().requires_grad_())
+        return reflection.detach(), lambda slope: torch.autograd.grad(reflection, leaf, slope)[0]
 
     def setting_for(self, phases: Tensor) -> Tensor:
         """The setting that asks each element for a phase."""

@@ -6,20 +6,23 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch.func import debug_unwrap
+from torch import nn
 from torch.utils.hooks import RemovableHandle
 
+from airfc_lightning.capabilities import Capability
 from airfc_lightning.channels.source import loss_db
 from airfc_lightning.conversion.batches import row_chunks
 from airfc_lightning.conversion.converted import ConvertedLayer
 from airfc_lightning.conversion.tile_traffic import traffic
+from airfc_lightning.layers.energy import energy
 from airfc_lightning.link.air_linear import AirLinear
 from airfc_lightning.link.link import Link
-from airfc_lightning.link.stage_control import Crossing
-from airfc_lightning.link.traffic import Traffic
+from airfc_lightning.link.traffic import Traffic, peak_power, plain_number, wide_energy
 from airfc_lightning.link.transceivers import REAL_PER_COMPLEX
+from airfc_lightning.physical.amplification import mean_moments
 from airfc_lightning.physical.media import SimulatedMedium
+from airfc_lightning.physical.response import Response
+from airfc_lightning.physical.transmission import Transmission
 from airfc_lightning.training.link_callback import parts_of
 from airfc_lightning.units import to_db
 
@@ -95,61 +98,52 @@ class LinkMeter:
     def start(self, reading: Reading) -> None:
         """Add to ``reading`` until :meth:`stop`."""
         self.stop()
-        hooks: list[tuple[nn.Module, Link, Callable[..., None]]] = []
         for link in self.links:
-            hooks.append((link.power, link, _on_sent))
-            if link.stages is not None:
-                hooks.append((link.stages, link, _on_crossing))
-            else:
-                hooks += [(link.power, link, _on_predicted), (link.noise, link, _on_arrived)]
-        hooks += [(layer, layer, _on_converted) for layer in self.layers]
+            vars(link)["listeners"] = [_Hook(_on_sent, reading, link)]
         self._handles = [
-            part.register_forward_hook(_Hook(listener, reading, link), with_kwargs=True)
-            for part, link, listener in hooks
+            layer.register_forward_hook(_Hook(_on_converted, reading), with_kwargs=True)
+            for layer in self.layers
         ]
 
     def stop(self) -> None:
         """Take the hooks off."""
+        for link in self.links:
+            vars(link).pop("listeners", None)
         while self._handles:
             self._handles.pop().remove()
 
 
-def _on_sent(reading: Reading, link: AirLinear, inputs: Any, outputs: Any) -> None:
-    sent, medium = outputs[0], link.medium
-    uses, n_in, n_out = _uses(sent), link.precoder.matrix.shape[1], link.combiner.matrix.shape[0]
-    digital = uses * link.transceiver.macs(n_in, n_out, medium.n_tx, medium.n_rx)
-    powers = torch.view_as_real(sent.resolve_conj()).square().sum((-2, -1))
-    peak = float(debug_unwrap(powers).max()) if uses else 0.0
-    replaced = uses * REAL_PER_COMPLEX * n_in * n_out
-    reading.add_sent(
-        Traffic(uses, _energy(sent), digital_macs=digital, replaced_macs=replaced, peak=peak), link
+def _on_sent(reading: Reading, link: AirLinear, passed: Transmission) -> None:
+    radiated, arrived, medium = passed.radiated, passed.arrived, link.medium
+    uses, n_in, n_out = radiated.shape[:-1].numel(), link.precoder.n_in, len(link.combiner.matrix)
+    sent = Traffic(
+        uses,
+        wide_energy(radiated),
+        digital_macs=uses * link.transceiver.macs(n_in, n_out, medium.n_tx, medium.n_rx),
+        replaced_macs=uses * REAL_PER_COMPLEX * n_in * n_out,
+        peak=peak_power(radiated),
     )
-
-
-def _on_arrived(reading: Reading, link: AirLinear, inputs: Any, outputs: Any) -> None:
-    if _computes_truth(link):
-        _add_passive(reading, link, inputs)
-
-
-def _on_predicted(reading: Reading, link: AirLinear, inputs: Any, outputs: Any) -> None:
-    # A simulation can be asked for the truth. A black box may be a radio, and is left alone.
-    if not _computes_truth(link) and _is_simulated(link):
-        _add_passive(reading, link, link.medium.forward(outputs[0]))
-
-
-def _add_passive(reading: Reading, link: AirLinear, arrived: Tensor) -> None:
-    noise = arrived.numel() * _plain(link.noise.amplitude.double().square())
-    reading.add_heard(Traffic(_uses(arrived), arrived=_energy(arrived), noise=noise), link)
-
-
-def _on_crossing(reading: Reading, link: AirLinear, inputs: Any, crossing: Crossing) -> None:
-    uses, noise = _uses(crossing.arrived), _plain(crossing.noise_covariance.diagonal().real.sum())
-    stages = tuple(uses * _plain(spent) for spent in crossing.spent)
-    heard = Traffic(uses, arrived=_energy(crossing.arrived), noise=uses * noise, stages=stages)
+    reading.add_sent(sent, link)
+    noise, stages = medium.n_rx * link.noise.amplitude.double().square(), []
+    if isinstance(passed.air, Response):
+        spent = passed.air.hearing(lambda: mean_moments(radiated)).spent
+        noise, stages = (
+            noise + energy(passed.air.noise),
+            [uses * plain_number(own) for own in spent],
+        )
+    elif link.training and not link.distributed:
+        # A simulation can be asked for the truth. Anything else may be a radio, and is left alone.
+        if Capability.LINEAR not in medium.offered_capabilities:
+            return
+        arrived = medium.forward(radiated)
+    heard = Traffic(
+        uses, arrived=wide_energy(arrived), noise=uses * plain_number(noise), stages=tuple(stages)
+    )
     reading.add_heard(heard, link)
 
 
-def _on_converted(reading: Reading, layer: ConvertedLayer, inputs: Tensor, outputs: Any) -> None:
+def _on_converted(reading: Reading, layer: ConvertedLayer, args: Any, kwargs: Any, _: Any) -> None:
+    inputs = (*args, *kwargs.values())[0]
     with torch.autocast(inputs.device.type, enabled=False):
         if layer.training and layer.power.budget:
             parts: Any = [layer.symbols(inputs)]
@@ -161,14 +155,14 @@ def _on_converted(reading: Reading, layer: ConvertedLayer, inputs: Tensor, outpu
 
 
 class _Hook:
-    """A forward hook that does nothing in a copy or a pickle of its module."""
+    """A hook that does nothing in a copy or a pickle of its module."""
 
     def __init__(self, listener: Callable[..., None], *arguments: Any) -> None:
         self._listener = partial(listener, *arguments)
 
     @torch.no_grad()
-    def __call__(self, module: nn.Module, args: Any, kwargs: Any, outputs: Any) -> None:
-        self._listener((*args, *kwargs.values())[0], outputs)
+    def __call__(self, *call: Any) -> None:
+        self._listener(*call)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Hook, (_ignore,)
@@ -180,28 +174,3 @@ def _ignore(*call: Any) -> None:
 
 def _reports_loss(link: Link) -> bool:
     return isinstance(link.medium, SimulatedMedium) and link.medium.channel.reports_loss
-
-
-def _is_simulated(link: AirLinear) -> bool:
-    return type(link.medium).forward is SimulatedMedium.forward
-
-
-def _computes_truth(link: AirLinear) -> bool:
-    """Whether the link's signal crosses the true channel, or an estimate that equals it."""
-    if not link.training or link.distributed:
-        return True
-    return _is_simulated(link) and not link.medium.impairments
-
-
-def _uses(signal: Tensor) -> int:
-    return signal.shape[:-1].numel()
-
-
-def _energy(signal: Tensor) -> float:
-    # In physical units the squares can underflow float32.
-    return _plain(torch.view_as_real(signal.resolve_conj()).double().square().sum())
-
-
-def _plain(value: Tensor) -> float:
-    """A scalar that may outlive ``vmap``: the mean over the mapped axis, if there is one."""
-    return float(debug_unwrap(value).mean())

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -10,14 +11,16 @@ from torch.nn import functional
 
 from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.layers.energy import energies
-from airfc_lightning.physical.amplification import Response, scaled_reflection
+from airfc_lightning.physical.amplification import Amplified, scaled_stage
+from airfc_lightning.physical.response import Response
 from airfc_lightning.solvers.costs.by_transceiver import cost_class
 from airfc_lightning.solvers.descent import descend
 from airfc_lightning.solvers.problem import Problem
-from airfc_lightning.solvers.scoring import errors_through
-from airfc_lightning.solvers.transceiver import RANK_TOLERANCE, mmse_combiner
+from airfc_lightning.solvers.scoring import errors_of
+from airfc_lightning.solvers.transceiver import mmse_combiner
 from airfc_lightning.surfaces.stages import Stage
 from airfc_lightning.surfaces.surface import Surface
+from airfc_lightning.units import RANK_TOLERANCE
 
 # A mode without power has no gradient, so a first precoder gives each a little.
 DRY_AMPLITUDE = 0.05
@@ -33,7 +36,8 @@ class AmplifiedCost:
         self.problem = problem
         self.floor = RANK_TOLERANCE * float(energies(problem.weight).sum())
         _, n_out, n_in = problem.weight.shape
-        self._precoder_shape = problem.channel.hops[0].shape[1], n_in
+        self._first_hop = problem.channel.matrices[0]
+        self._precoder_shape = self._first_hop.shape[1], n_in
         # A full matrix absorbs the roots. The copies are never inference tensors.
         inputs, outputs = problem.weighting.inputs, problem.weighting.outputs
         is_free = problem.transceiver.mixes
@@ -45,7 +49,7 @@ class AmplifiedCost:
         problem = self.problem
         response = problem.respond(setting, precoder)
         combiner = self.combiner(response, precoder)
-        errors = errors_through(response, precoder, combiner, problem.weight, problem.noise_power)
+        errors = errors_of(response, precoder, combiner, problem.weight, problem.noise_power)
         return (errors[0] + errors[1]).sum()
 
     @torch.no_grad()
@@ -72,13 +76,11 @@ class AmplifiedCost:
     def passive(self, setting: Tensor) -> Problem:
         """A passive problem like this one near ``setting``: constant gains, and white noise."""
         problem = self.problem
-        response = problem.respond(setting, self._even_precoder()[:1])
-        first, *later = problem.channel.hops
-        hops = (first, *(hop * gain for hop, gain in zip(later, response.gains[0], strict=True)))
+        response = cast(Amplified, problem.respond(setting, self._even_precoder()[:1]))
         added = float(energies(response.noise)) / response.noise.shape[-2]
         return replace(
             problem,
-            channel=Realisation(hops, problem.channel.direct),
+            channel=problem.channel.with_gains([1.0, *response.gains[0]]),
             surface=_AtConstantEnergy(problem.surface, problem.channel, setting),
             noise_power=problem.noise_power + added,
             levels=None,
@@ -90,9 +92,9 @@ class AmplifiedCost:
         matrix, cost = passive.matrix(setting), cost_class(passive)
         precoder = cost(passive).transceiver(matrix)[0]
         if not passive.transceiver.mixes:
-            return [self._at_full_power(precoder), self._even_precoder()]
+            return [self.problem.budget.filled(precoder), self._even_precoder()]
         in_every_mode = cost(replace(passive, noise_power=0.0)).transceiver(matrix)[0]
-        return [self._at_full_power(precoder + DRY_AMPLITUDE * in_every_mode)]
+        return [self.problem.budget.filled(precoder + DRY_AMPLITUDE * in_every_mode)]
 
     def descend(
         self,
@@ -105,7 +107,7 @@ class AmplifiedCost:
         problem = self.problem
         hardware = precoder @ self._inputs[1] if self._inputs else precoder
         entries = problem.transceiver.entries(hardware).resolve_conj()
-        easing = _easing(problem.channel.hops[0]) if problem.transceiver.mixes else None
+        easing = _easing(self._first_hop) if problem.transceiver.mixes else None
         if easing is not None:
             entries = torch.linalg.solve(easing, entries)
         pairs = torch.view_as_real(entries).flatten(1)
@@ -141,11 +143,7 @@ class AmplifiedCost:
 
     def _precoder(self, entries: Tensor) -> Tensor:
         matrix = self.problem.transceiver.matrix(entries, *self._precoder_shape)
-        return self._at_full_power(matrix @ self._inputs[0] if self._inputs else matrix)
-
-    def _at_full_power(self, precoder: Tensor) -> Tensor:
-        spent = energies(precoder)[:, None, None]
-        return precoder * (self.problem.power / torch.where(spent > 0, spent, 1.0)).sqrt()
+        return self.problem.budget.filled(matrix @ self._inputs[0] if self._inputs else matrix)
 
 
 def _easing(hop: Tensor) -> Tensor:
@@ -168,7 +166,7 @@ class _AtConstantEnergy(Surface):
 
     def forward(self, setting: Tensor) -> Tensor:
         stage = self.surface.stage(self.surface(setting))
-        return scaled_reflection(self.channel, stage, (self.held / self._energies(stage)).sqrt())
+        return scaled_stage(self.channel, stage, (self.held / self._energies(stage)).sqrt()).values
 
     def stage(self, reflection: Tensor) -> Stage:
         return self.kind(reflection)

@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from airfc_lightning.link.budget import TINY, allocate_power
 from airfc_lightning.solvers.costs.cost import Cost
-from airfc_lightning.solvers.problem import Problem, linearised
-from airfc_lightning.solvers.transceiver import RANK_TOLERANCE, TINY, allocate_power
+from airfc_lightning.solvers.problem import Problem
+from airfc_lightning.units import RANK_TOLERANCE
 
 # From this many tiles on, decomposing them is a large part of a solve.
 MANY_TILES = 8
@@ -57,7 +58,7 @@ class ReducedCost(Cost):
         By the envelope theorem only the eigenvalues of HᴴH move f, so the gradient stays finite
         where they repeat. This is the solver's inner loop, where NumPy has less overhead.
         """
-        tensor, pull_back = linearised(self.problem.channel, self.problem.surface, reflection)
+        tensor, pull_back = self.problem.linearised(reflection)
         matrix = tensor.numpy()
         eigenvalues, vectors = np.linalg.eigh(_gram(matrix))
         cost, slopes = self._cost_and_slopes(eigenvalues)

@@ -7,6 +7,7 @@ H is cut to the antennas in use. This is the solver's inner loop, where NumPy ha
 
 import copy
 import math
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -16,8 +17,8 @@ from torch.nn import functional
 
 from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.solvers.costs.cost import Cost
-from airfc_lightning.solvers.problem import Problem, linearised
-from airfc_lightning.solvers.transceiver import RANK_TOLERANCE
+from airfc_lightning.solvers.problem import Problem
+from airfc_lightning.units import RANK_TOLERANCE
 
 # A hop's mode this many times the median, in amplitude, makes the search stiff.
 STIFF_RATIO = 3.0
@@ -48,7 +49,10 @@ class ScalarCost(Cost):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         tiles, n_out, n_in = problem.weight.shape
-        self._channel = _in_use(problem.channel, n_out, n_in)
+        self._channel = problem.channel.on_antennas(n_out, n_in)
+        # In another response, the idle antennas may matter.
+        is_cut = problem.is_product_of_hops
+        self._in_use = replace(problem, channel=self._channel) if is_cut else problem
         self._pull_back = _SinglePrecisionPullBack(self._channel)
         inputs, outputs = problem.weighting.inputs, problem.weighting.outputs
         weight = problem.weight @ inputs[1] if inputs else problem.weight
@@ -68,15 +72,16 @@ class ScalarCost(Cost):
         return float(self._rescaled(self._cut(matrix), *self._held).costs.sum())
 
     def value_and_gradient(self, reflection: Tensor) -> tuple[float, Tensor]:
-        surface = self.problem.surface
-        matrix, pull_back = linearised(self._channel, surface, reflection, self._pull_back)
+        matrix, pull_back = self._in_use.linearised(reflection, self._pull_back)
         gains = self._best(self._cut(matrix), ROUNDS_IN_SEARCH)
         # The gains are optimal, so their own change does not move f.
         back = _adjoint(self._left) @ gains.residual @ _adjoint(self._right)
         gradient = 2 * (back * _outer(gains.receiving, gains.sending).conj()).sum(0)
         noise = float((self._noise_powers * _squares(gains.receiving)).sum())
         self.slack = min(SLACK_OVER_NOISE * noise, SLACK_OVER_TARGET * self._energy)
-        return float(gains.costs.sum()), pull_back(torch.from_numpy(gradient))
+        idle_rx, idle_tx = np.subtract(matrix.shape, gradient.shape).tolist()
+        slope = functional.pad(torch.from_numpy(gradient), (0, idle_tx, 0, idle_rx))
+        return float(gains.costs.sum()), pull_back(slope)
 
     def transceiver(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
         gains = self._best(self._cut(matrix), ROUNDS_AT_END)
@@ -215,14 +220,6 @@ def _flattening(vectors: np.ndarray, excess: np.ndarray, power: float) -> np.nda
     """The matrix that, at a power of 1, shrinks every stiff mode to the median."""
     shrink = np.where(excess >= STIFF_RATIO, excess**-power, 1)
     return np.eye(len(vectors)) + (vectors * (shrink - 1)) @ _adjoint(vectors)
-
-
-def _in_use(channel: Realisation, n_out: int, n_in: int) -> Realisation:
-    hops = list(channel.hops)
-    if hops:
-        hops[0], hops[-1] = hops[0][:, :n_in].contiguous(), hops[-1][:n_out].contiguous()
-    direct = None if channel.direct is None else channel.direct[:n_out, :n_in]
-    return Realisation(tuple(hops), direct)
 
 
 def _array(tensor: Tensor) -> np.ndarray:

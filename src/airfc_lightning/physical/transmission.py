@@ -1,0 +1,68 @@
+"""The one path from the antennas of one end to those of the other.
+
+    transmit chain → medium → noise → receive chain
+
+Batches, gradients, probes and pilots all take it. Precoders and budgets come before it, and
+combiners after it.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from airfc_lightning.physical.impairments import ChainStage
+from airfc_lightning.physical.response import Air
+
+
+@dataclass(frozen=True)
+class Ends:
+    """What a signal meets at the antennas. Both ends are built alike, so it serves either way.
+
+    Attributes:
+        power: the budget of one channel use.
+        noise_amplitude: σ at each hearing antenna.
+    """
+
+    chain: Sequence[ChainStage]
+    power: Tensor | float
+    noise_amplitude: Tensor | float
+
+
+class Transmission(NamedTuple):
+    """A signal as it left the antennas, as it arrived, and after noise and the receive chain."""
+
+    radiated: Tensor
+    arrived: Tensor
+    heard: Tensor
+    air: Air
+
+
+def transmit(
+    signal: Tensor,
+    air: Air | Callable[[Tensor], Air],
+    ends: Ends,
+    unit_noise: Tensor | None,
+    feed_back: Callable[[Tensor, Tensor, Air], Tensor] | None = None,
+) -> Transmission:
+    """Send the rows of ``signal``, complex ``[..., antennas]``.
+
+    Args:
+        air: or a function that gives it for what is radiated, as amplifying stages need.
+        unit_noise: CN(0, 1) for each hearing antenna; ``None`` adds no noise.
+        feed_back: joins what arrived to what was radiated, in place of autograd.
+    """
+    for stage in ends.chain:
+        signal = stage.transmit(signal, ends.power)
+    with torch.set_grad_enabled(torch.is_grad_enabled() and feed_back is None):
+        radiated = signal if feed_back is None else signal.detach().resolve_conj()
+        air = air if isinstance(air, Air) else air(radiated)
+        arrived = air.carry(radiated)
+    heard = arrived = arrived if feed_back is None else feed_back(arrived, signal, air)
+    if unit_noise is not None:
+        heard = heard + air.noise_at_antennas(unit_noise, ends.noise_amplitude)
+    for stage in ends.chain:
+        heard = stage.receive(heard)
+    return Transmission(signal, arrived, heard, air)
