@@ -6,20 +6,24 @@ That release kept a module for each tile, under ``tiles.N``, and tiled a grouped
 import logging
 from collections.abc import Sequence
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, cast, get_args
+from typing import Any, TypeAlias, get_args
 
 import torch
 from torch import Tensor, nn
 
 from airfc_lightning.choices import Objective
-from airfc_lightning.conversion.tiling import Tiling
+from airfc_lightning.compat.deferred import when_filled
+from airfc_lightning.compat.optimiser_state import (
+    State,
+    expect_released_optimiser,
+    gather,
+    released_layers,
+)
 from airfc_lightning.errors import require
 
-if TYPE_CHECKING:
-    from airfc_lightning.conversion.converted import ConvertedLayer
-    from airfc_lightning.conversion.tiles import LinkPlan
-
-State = dict[str, Any]
+# A ConvertedLayer and its Tiling, which this package lies below and cannot import.
+Layer: TypeAlias = Any
+Tiling: TypeAlias = Any
 
 # What each tile had of its own, and the tensor that now holds it for all of them.
 STACKED = {
@@ -42,9 +46,7 @@ def is_released(state: State, prefix: str) -> bool:
     return f"{prefix}tiles.0.precoder.weight" in state
 
 
-def migrate_state(
-    layer: "ConvertedLayer", state: State, prefix: str, is_pickled: bool = False
-) -> None:
+def migrate_state(layer: Layer, state: State, prefix: str, is_pickled: bool = False) -> None:
     """Rewrite the first release's entries for ``layer``, in ``state``, as today's.
 
     Args:
@@ -89,7 +91,7 @@ def migrate_state(
     )
 
 
-def adopt_layout(layer: "ConvertedLayer", state: State, prefix: str) -> None:
+def adopt_layout(layer: Layer, state: State, prefix: str) -> None:
     """Give ``layer`` the tiles, the sharing and the optional buffers that ``state`` has.
 
     Every module and parameter stays the same object, since optimisers and penalties hold them.
@@ -113,13 +115,15 @@ def adopt_layout(layer: "ConvertedLayer", state: State, prefix: str) -> None:
         _resize(own, len(state.get(prefix + name, own)), n_out, columns, 2)
 
 
-def rebuild_pickled(layer: "ConvertedLayer", pickled: State, plan_type: type["LinkPlan"]) -> None:
-    """Make the blank ``layer`` today's form of one that the first release pickled."""
+def rebuild_pickled(layer: Layer) -> None:
+    """Make ``layer``, as the first release pickled it, into today's form."""
+    pickled = dict(vars(layer))
     old: Any = nn.Module()
     old.__setstate__(pickled)
     first, state = old.tiles[0], dict(old.state_dict())
     sizes = old.outputs.block, old.inputs.block
-    plan = plan_type(first.medium, 0.0, 0.0, old.solver, old.objective, sizes)
+    plan = type(layer).plan_class(first.medium, 0.0, 0.0, old.solver, old.objective, sizes)
+    vars(layer).clear()
     type(layer).__init__(layer, old.digital_weight, None, old.view, plan)
     layer.shares_surface = all(tile.medium is first.medium for tile in old.tiles)
     migrate_state(layer, state, "", is_pickled=True)
@@ -133,21 +137,13 @@ def rebuild_pickled(layer: "ConvertedLayer", pickled: State, plan_type: type["Li
     layer.train(old.training)
     hooks = ("_forward_", "_backward_", "_is_full_backward_hook")
     vars(layer).update({key: value for key, value in pickled.items() if key.startswith(hooks)})
+    expect_released_optimiser(layer)
 
 
-def is_solved(layer: "ConvertedLayer", state: State, prefix: str) -> bool:
+def is_solved(layer: Layer, state: State, prefix: str) -> bool:
     """Whether the tiles in a state of today's format are as the solver left them."""
     extra = state.get(f"{prefix}_extra_state")
     return extra is not None and int(extra[1]) == _checksum(layer, state, prefix)
-
-
-def gather(values: Sequence[Tensor], is_sent: Tensor, repeats: bool = False) -> Tensor:
-    """The sent tiles' values in one tensor; the others get zero, or repeat the first."""
-    gathered = values[0].expand(len(is_sent), *values[0].shape).clone()
-    if not repeats:
-        gathered.zero_()
-    gathered[is_sent.to(gathered.device)] = torch.stack(list(values))
-    return gathered
 
 
 def _pop_tiles(state: State, prefix: str) -> list[State]:
@@ -166,7 +162,7 @@ def _pop_tiles(state: State, prefix: str) -> list[State]:
     return [tiles[number] for number in sorted(tiles)]
 
 
-def _objective(layer: "ConvertedLayer", tiling: Tiling, state: State, prefix: str) -> Objective:
+def _objective(layer: Layer, tiling: Tiling, state: State, prefix: str) -> Objective:
     """The release did not store it, but only ``weights`` spent power on the inputs' mean."""
     if state[f"{prefix}sensitivity"].any():
         return "task"
@@ -205,17 +201,17 @@ def _is_tuned(new: State) -> bool:
     return bool(new["power.log_share"].any() or ((energy[energy > 0] - 1).abs() > ROUNDING).any())
 
 
-def _checksum(layer: "ConvertedLayer", state: State, prefix: str) -> int:
+def _checksum(layer: Layer, state: State, prefix: str) -> int:
     """What the layer's checksum will be once it has loaded ``state``."""
     loaded = SimpleNamespace(
         precoders=state[f"{prefix}precoders"],
         combiners=state[f"{prefix}combiners"],
         medium=SimpleNamespace(setting=state[f"{prefix}medium.setting"]),
     )
-    return type(layer).checksum(cast("ConvertedLayer", loaded))
+    return int(type(layer).checksum(loaded))
 
 
-def _fit_tensors(layer: "ConvertedLayer", one_setting: Sequence[int]) -> None:
+def _fit_tensors(layer: Layer, one_setting: Sequence[int]) -> None:
     tiling, medium, power = layer.tiling, layer.medium, layer.power
     tiles, n_out, n_in = tiling.count, tiling.outputs.block, tiling.inputs.block
     blocks = tiling.bands * tiling.inputs.count
@@ -234,11 +230,12 @@ def _resize(tensor: Tensor, *shape: int) -> None:
             tensor.grad, tensor.data = None, tensor.new_zeros(shape)
 
 
-def _tiling(layer: "ConvertedLayer", limits: tuple[int, int], bands: int) -> Tiling:
-    return Tiling.of(layer.view.matrix(layer.digital_weight), layer.view.groups, limits, bands)
+def _tiling(layer: Layer, limits: tuple[int, int], bands: int) -> Tiling:
+    matrix = layer.view.matrix(layer.digital_weight)
+    return type(layer.tiling).of(matrix, layer.view.groups, limits, bands)
 
 
-def _has_same_weight(layer: "ConvertedLayer", state: State, prefix: str) -> bool:
+def _has_same_weight(layer: Layer, state: State, prefix: str) -> bool:
     saved = state.get(f"{prefix}digital_weight", layer.digital_weight)
     return bool(saved.shape == layer.digital_weight.shape)
 
@@ -251,14 +248,14 @@ class OpensEarlierLayouts(nn.Module):
     """Lets a converted layer load states and pickles whose tiles are laid out otherwise."""
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
-        layer: Any = self
-        migrate_state(layer, state, prefix)
-        adopt_layout(layer, state, prefix)
+        released_layers.discard(self)
+        if is_released(state, prefix):
+            migrate_state(self, state, prefix)
+            expect_released_optimiser(self)
+        adopt_layout(self, state, prefix)
         super()._load_from_state_dict(state, prefix, *others)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        layer: Any = self
+        super().__setstate__(state)
         if "tiles" in state["_modules"]:
-            rebuild_pickled(layer, state, layer.plan_class)
-        else:
-            super().__setstate__(state)
+            when_filled(self, rebuild_pickled)

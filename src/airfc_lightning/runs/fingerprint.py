@@ -8,24 +8,11 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from airfc_lightning.compat.settings import could_be_released, is_as_released
 from airfc_lightning.config.flat import flatten, unflatten
 from airfc_lightning.config.schema import Plugin, RunSettings
 from airfc_lightning.runs.datasets import load_images
 
-# Keys that the first release lacked. At these values they are left out, so that its finished sweeps
-# and cached teachers keep their fingerprints.
-ADDED_KEYS: dict[str, Any] = {
-    "callbacks": {},
-    "coded.gap_db": 0.0,
-    "data._target_": None,
-    "impairments.pilots._target_": "airfc_lightning.Pilots",
-    "impairments.pilots.power_db": None,
-    "impairments.pilots.repeats": 0,
-    "link.transceiver": "full",
-    "logger._target_": None,
-    "module._target_": None,
-    "optimizer.surface_lr": None,
-}
 _CHANGES_NO_RESULT = ("threads", "data.root", "data.mirror", "monitor")
 
 
@@ -45,7 +32,7 @@ def telling(settings: RunSettings) -> dict[str, Any]:
         {
             key: value
             for key, value in flatten(recorded(settings)).items()
-            if key not in idle and (key not in ADDED_KEYS or value != ADDED_KEYS[key])
+            if key not in idle and not is_as_released(key, value)
         }
     )
 
@@ -63,8 +50,7 @@ def fingerprint(
     if folder is not None:
         config = _without(config, str(folder))
     images = None if settings.data.target else load_images(settings.data).digest
-    # The release had no data modules or modules of the user's, so it knows none of their files.
-    as_released = as_released and not (settings.data.target or settings.module.target)
+    as_released = as_released and could_be_released(settings)
     files = _input_files(settings) + ([] if as_released else _files_of_parts(settings, folder))
     return digest([config, images, [file_digest(path) for path in files]])
 

@@ -8,6 +8,7 @@ from lightning.pytorch import LightningModule
 from torch import nn
 
 from airfc_lightning.channels.source import Channel
+from airfc_lightning.compat.released_runs import stored_task
 from airfc_lightning.config.plugins import targets_in
 from airfc_lightning.config.schema import RunSettings, parse
 from airfc_lightning.config.trust import is_own_class, require_trusted
@@ -18,12 +19,7 @@ from airfc_lightning.runs.parts import choose_blueprint
 from airfc_lightning.runs.process import borrowed_process
 from airfc_lightning.runs.run_data import Task
 from airfc_lightning.solvers.solver import Solver
-from airfc_lightning.training.checkpoints import (
-    STAMP,
-    Checkpoint,
-    load_weights,
-    read_checkpoint,
-)
+from airfc_lightning.training.checkpoints import STAMP, load_weights, read_checkpoint
 from airfc_lightning.training.classifier import Classifier
 
 # The model is built without these, so their code need not be trusted.
@@ -56,7 +52,7 @@ def load_saved(path: Path, targets: Collection[str] = ()) -> Saved:
     named = {target.rpartition("=")[2] for target in targets}
     require_trusted(path, built, _vouched | imported | named)
     with borrowed_process():
-        blueprint = choose_blueprint(settings, lambda: _task_of(checkpoint, settings))
+        blueprint = choose_blueprint(settings, lambda: Task(**stored_task(checkpoint)))
         network = blueprint.build(digital=blueprint.converts or not settings.traits.has_link)
         if blueprint.converts:
             plans = blueprint.plan_links(network, checkpoint["state_dict"])
@@ -80,13 +76,3 @@ def load_classifier(path: Path) -> LightningModule:
         f"{path} holds a {saved.settings.module.target}. Open it with airfc_lightning.runs.load.",
     )
     return saved.module
-
-
-def _task_of(checkpoint: Checkpoint, settings: RunSettings) -> Task:
-    if "task" in checkpoint:
-        return Task(**checkpoint["task"])
-    # The first release did not store it, and had only its own image sets.
-    data, state = settings.data, checkpoint["state_dict"]
-    size = data.image_size or 28
-    shape = state["network.conv.weight"].shape[1], size, size
-    return Task(shape, tuple(map(str, range(len(state["network.head.weight"])))))

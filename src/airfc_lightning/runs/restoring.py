@@ -2,7 +2,11 @@
 
 from pathlib import Path
 
-from airfc_lightning.compat.optimiser_state import converted_layers, migrate_checkpoint
+from airfc_lightning.compat.released_runs import (
+    converted_layers,
+    fill_trained_uses,
+    migrated_weights,
+)
 from airfc_lightning.compat.tiled_layers import is_solved
 from airfc_lightning.config.schema import RunSettings, parse
 from airfc_lightning.link.air_linear import AirLinear
@@ -29,8 +33,7 @@ def restore_trained(parts: Parts, path: Path) -> None:
     settings, model, checkpoint = parts.settings, parts.module, read_checkpoint(path)
     trained = parse(RunSettings, checkpoint["config"])
     model.on_load_checkpoint(checkpoint)
-    migrate_checkpoint(checkpoint, model)  # A module of the user's has not done so.
-    state, fresh = dict(checkpoint["state_dict"]), model.state_dict()
+    state, fresh = migrated_weights(checkpoint, model), model.state_dict()
     solved = [one for at, one in converted_layers(model).items() if is_solved(one, state, at)]
     same_world = _world(settings) == _world(trained)
     for name, module in model.named_modules(remove_duplicate=False):
@@ -55,8 +58,7 @@ def restore_trained(parts: Parts, path: Path) -> None:
     gain_change_db, saved = _gain_db(settings) - _gain_db(trained), checkpoint["state_dict"]
     for name, module in model.named_modules():
         if isinstance(module, Link):
-            # The first release did not store it, and sent one channel use a sample.
-            module.power.trained_uses = module.power.trained_uses or trained.data.batch_size
+            fill_trained_uses(module.power, trained.data.batch_size)
             if isinstance(module, AirLinear) and module.stages is not None:
                 earlier = {level: saved[f"{name}.{level}"] for level in _LEVELS}
                 module.follow_stages(earlier, gain_change_db)

@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy
 from torch.optim import Optimizer
 
-from airfc_lightning.compat.optimiser_state import migrate_checkpoint
+from airfc_lightning.compat.released_runs import migrate_training
 from airfc_lightning.errors import require
 from airfc_lightning.layers.batch_norm import ComplexBatchNorm
-from airfc_lightning.training.recipe import Recipe
+from airfc_lightning.training.recipe import Recipe, surface_parameters
 
 
 class Learner(LightningModule):
@@ -54,11 +54,9 @@ class Learner(LightningModule):
         return self.recipe.configure(self)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        migrate_checkpoint(checkpoint, self, self.recipe)
-        # The first release had no scheduler; its position is the epoch.
-        if checkpoint.get("lr_schedulers") == [] and checkpoint.get("curves"):
-            steps, epochs = checkpoint["global_step"], len(checkpoint["curves"])
-            checkpoint["lr_schedulers"] = [{"last_epoch": steps, "steps_per_epoch": steps / epochs}]
+        groups = self.recipe.groups(self.parameters(), surface_parameters(self))
+        is_ours = type(self).configure_optimizers is Learner.configure_optimizers
+        migrate_training(checkpoint, self, groups if is_ours else [])
 
     def training_step(self, batch: Sequence[Tensor], index: int) -> Tensor:
         trainer = self.trainer

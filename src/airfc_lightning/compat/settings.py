@@ -1,0 +1,28 @@
+"""Keeps the fingerprints that earlier releases gave their settings."""
+
+from typing import Any
+
+# Keys that the first release lacked. At these values they are left out, so that its finished sweeps
+# and cached teachers keep their fingerprints.
+ADDED_KEYS: dict[str, Any] = {
+    "callbacks": {},
+    "coded.gap_db": 0.0,
+    "data._target_": None,
+    "impairments.pilots._target_": "airfc_lightning.Pilots",
+    "impairments.pilots.power_db": None,
+    "impairments.pilots.repeats": 0,
+    "link.transceiver": "full",
+    "logger._target_": None,
+    "module._target_": None,
+    "optimizer.surface_lr": None,
+}
+
+
+def is_as_released(key: str, value: Any) -> bool:
+    """Whether a setting is one that a release lacked, at the value that the release implied."""
+    return key in ADDED_KEYS and value == ADDED_KEYS[key]
+
+
+def could_be_released(settings: Any) -> bool:
+    """The first release had no data modules or modules of the user's, nor any of their files."""
+    return not (settings.data.target or settings.module.target)
