@@ -1,14 +1,13 @@
 """Any parts together either run within every budget, or are refused before training."""
 
 import math
+import random
 import re
+from itertools import islice
 from pathlib import Path
-from tempfile import mkdtemp
 
 import numpy as np
 import pytest
-from hypothesis import Phase, given, settings
-from hypothesis import strategies as st
 from support import ROOT, gaussian
 
 from airfc_lightning import runs
@@ -61,35 +60,69 @@ PARTS = [
 ]
 
 
+SOLVED = "mode=emulation mode=coded"
+SMALL = "link.transceiver=diagonal link.transceiver=scalar"
+STAGES = "medium=cascade channel=sim"
+PILOTS = "impairments.pilots.repeats=1"
+# What must be refused. A rule holds if the case has one of the words of each entry, or none of
+# them after "not". The refusal must then match the last entry.
+RULES = [
+    ("not mode=distributed", "impairments.mismatch.std_deg=9", "mismatch"),
+    ("mode=distributed", PILOTS, "pilots"),
+    ("mode=distributed", "ris=active", "channel.direct_db=-5", "direct"),
+    ("mode=coded", SMALL, "transceiver"),
+    ("mode=coded", "ris=active", r"\bris\b|surface"),
+    ("mode=emulation", "not solver=joint", SMALL, "solver"),
+    ("mode=emulation", "not solver=joint", STAGES, "not ris=fixed", "solver"),
+    ("mode=emulation", "not solver=joint", "ris=connected ris=active", "solver"),
+    (PILOTS, "ris=active", "pilots"),
+    (PILOTS, "ris=connected", "not medium=direct", "pilots"),
+    (PILOTS, STAGES, "not ris=fixed", "pilots"),
+    ("medium=direct", "ris=active", r"\bris\b|surface"),
+    ("medium=direct", "impairments.phase_error.std_deg=9", "phase_?error"),
+    ("medium=direct", "channel=sim", "cascade"),
+    ("channel=sim", "impairments.ageing.doppler_hz=5", "fading|doppler"),
+]
+
+
+def broken_rules(case):
+    words = set(case.split())
+    return [
+        rule
+        for rule in RULES
+        if all(bool(words & set(one.split())) != one.startswith("not ") for one in rule[:-1])
+    ]
+
+
+def cases():
+    """Random cases that break no rule, and for each rule one that breaks it alone."""
+    generator = random.Random(0)
+
+    def breaking(*rules):
+        drawn = (" ".join(filter(None, map(generator.choice, PARTS))) for _ in range(20000))
+        return (case for case in drawn if broken_rules(case) == list(rules))
+
+    return [*islice(breaking(), 36), *(next(breaking(rule)) for rule in RULES)]
+
+
 @pytest.mark.slow
-def test_a_combination_runs_within_its_budgets_or_is_refused_first():
-    ran = []
-
-    @settings(max_examples=60, phases=[Phase.generate])
-    @given(st.tuples(*map(st.sampled_from, PARTS)))
-    def draw(choices):
-        ran.append(runs_soundly(choices))
-
-    draw()
-    assert sum(ran) > len(ran) / 3
-
-
-def runs_soundly(choices):
+@pytest.mark.parametrize("case", cases())
+def test_a_combination_runs_within_its_budgets_or_is_refused_first(case):
     Path("tiny_parts.py").write_text(TINY)
-    folder = Path(mkdtemp(dir="."))
-    try:
-        run = runs.run(*COMMON.split(), *" ".join(choices).split(), f"hydra.run.dir={folder}")
-    except InputError as error:
-        assert not isinstance(error, Diverged) and len(str(error).splitlines()) <= 2
-        assert not list(folder.rglob("*.ckpt"))
-        return False
+    arguments, choices = [*COMMON.split(), *case.split(), "hydra.run.dir=run"], case.split()
+    if broken := broken_rules(case):
+        with pytest.raises(InputError, match=f"(?i){broken[0][-1]}") as refusal:
+            runs.run(*arguments)
+        assert refusal.type is not Diverged and len(str(refusal.value).splitlines()) <= 2
+        assert not list(Path().rglob("*.ckpt"))
+        return
+    run = runs.run(*arguments)
     numbers = {name: value for name, value in run.metrics.items() if name != "data"}
     assert all(map(math.isfinite, numbers.values()))
     per_batch = "link.budget=per_batch" in choices and "teacher/accuracy" not in numbers
     powers = [value for name, value in numbers.items() if "radiated" in name or "stage_" in name]
     # The inputs are white, so even the paper's objective keeps to P, up to the sample's spread.
     assert powers and max(powers) <= (10 / 256 * 1.001 if per_batch else 10 * 1.2)
-    return True
 
 
 COLUMNS = (

@@ -1,6 +1,5 @@
 import re
 import shlex
-from contextlib import suppress
 from itertools import product
 from pathlib import Path
 
@@ -55,28 +54,78 @@ def advice(*overrides):
     return [word.rstrip(".;") for word in shlex.split(line) if re.match(r"channel\.\w+=", word)]
 
 
-@given(SIZE, SIZE, SIZE, SIZE, st.sampled_from(["sab", "abs", "sab1", "sa1b11", "s1a1b11"]))
-def test_a_usual_layout_is_read_right_or_refused(count, elements, n_tx, n_rx, layout):
-    truth = gaussian(count, elements, n_tx), gaussian(count, n_rx, elements, seed=1)
-    arrays = [stored_as(hop, sides, layout)[0] for hop, sides in zip(truth, SIDES, strict=True)]
+# The sizes, as the digits S M N_tx N_rx, at which a layout's shapes also fit another layout.
+# "warned" is read right and "misread" as the other layout, both with a warning that names the axes.
+# At all other sizes it is read right in silence.
+DOUBTFUL = {
+    "sab": {
+        "warned": "1121 1131 1211 1311 2122 2132 2212 2312 3123 3133 3213 3313",
+        "refused": "1221 1331 2112 2222 2332 3113 3223 3333",
+    },
+    "abs": {
+        "warned": "1211 1311 2221 2321 3231 3331",
+        "refused": "1112 1113 1212 1313 2121 2122 2123 2222 2323 3131 3132 3133 3232 3333",
+    },
+    "sa1b11": {},
+    "s1a1b11": {},
+    "sab1": {
+        "warned": "1112 1113 1121 1131 1211 1212 1221 1311 1313 1331 2112 2122 2132 2212 2222 2312 "
+        "2332 3113 3123 3133 3213 3223 3313 3333",
+    },
+    "1sab": {
+        "misread": "2112 3113",
+        "refused": "1112 1113 1121 1131 1211 1221 1311 1331 2122 2132 2212 2222 2312 2332 3123 "
+        "3133 3213 3223 3313 3333",
+    },
+    "s1ab": {
+        "refused": "1112 1113 1121 1131 1211 1221 1311 1331 2112 2122 2132 2212 2221 2222 2312 "
+        "2331 2332 3113 3123 3133 3213 3221 3223 3313 3331 3333",
+    },
+    "ab1s": {
+        "warned": "2111 3111",
+        "misread": "1112 1113 1212 1313",
+        "refused": "1121 1131 1211 1311 2112 2113 2121 2122 2123 2211 2212 2221 2222 2311 2313 "
+        "2321 2323 3112 3113 3131 3132 3133 3211 3212 3231 3232 3311 3313 3331 3333",
+    },
+    "1abs": {
+        # Several realisations here look like one user's subcarriers.
+        "warned": "1112 1113 1121 1131 1211 1212 1221 1311 1313 1331 2111 2112 2113 2131 2132 2133 "
+        "2211 2212 2213 2223 2231 2232 2233 2311 2312 2313 2322 2331 2332 2333 3111 3112 3113 3121 "
+        "3122 3123 3211 3212 3213 3221 3222 3223 3233 3311 3312 3313 3321 3322 3323 3332",
+        "refused": "2121 2122 2123 2221 2222 2321 2323 3131 3132 3133 3231 3232 3331 3333",
+    },
+    "abs1": {
+        "misread": "1112 1113 1212 1313 2121 2122 2123 2222 2323 3131 3132 3133 3232 3333",
+        "refused": "1121 1131 1211 1311 2221 2321 3231 3331",
+    },
+}
+
+
+def outcome(arrays, truth, warnings):
+    """What becomes of the arrays, and what the user is told."""
+    warnings.clear()
     try:
-        channel = ArrayChannel(*arrays)
+        is_right = holds(ArrayChannel(*arrays), *truth)
     except InputError as error:
-        assert len(layout) == 3 and "h1_axes" in str(error)
-    else:
-        assert holds(channel, *truth)
+        return "refused", str(error)
+    names = ("warned", "misread") if warnings else ("right", "misread in silence")
+    return names[not is_right], " ".join(warnings)
 
 
-@pytest.mark.parametrize("layout", ["1sab", "s1ab", "ab1s", "1abs", "abs1"])
-def test_four_axes_are_never_misread_in_silence(layout, warnings_logged):
-    for count, elements, n_tx, n_rx in product((1, 2, 3), repeat=4):
+@pytest.mark.parametrize("layout", DOUBTFUL)
+def test_each_shape_is_read_right_or_warned_of_or_refused(layout, warnings_logged):
+    expected = {size: name for name, sizes in DOUBTFUL[layout].items() for size in sizes.split()}
+    for size in map("".join, product("123", repeat=4)):
+        count, elements, n_tx, n_rx = map(int, size)
         truth = gaussian(count, elements, n_tx), gaussian(count, n_rx, elements, seed=1)
-        warnings_logged.clear()
-        with suppress(InputError):
-            channel = ArrayChannel(
-                *(stored_as(*x, layout)[0] for x in zip(truth, SIDES, strict=True))
-            )
-            assert holds(channel, *truth) or "channel.h1_axes=" in warnings_logged[0]
+        arrays = [stored_as(*hop, layout)[0] for hop in zip(truth, SIDES, strict=True)]
+        found, told = outcome(arrays, truth, warnings_logged)
+        assert found == expected.get(size, "right"), size
+        offered = re.findall(r"h1_axes=(\w+)\W+(?:channel\.)?h2_axes=(\w+)", told)
+        assert bool(offered) == (found != "right"), size
+        if found in ("warned", "misread"):
+            channels = (ArrayChannel(*arrays, h1_axes=h1, h2_axes=h2) for h1, h2 in offered)
+            assert any(holds(channel, *truth) for channel in channels), size
 
 
 def test_one_antenna_users_are_not_taken_for_a_surface_of_one_element():
