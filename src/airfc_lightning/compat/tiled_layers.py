@@ -123,7 +123,7 @@ def rebuild_pickled(layer: Layer) -> None:
     first, state = old.tiles[0], dict(old.state_dict())
     sizes = old.outputs.block, old.inputs.block
     plan = type(layer).plan_class(first.medium, 0.0, 0.0, old.solver, old.objective, sizes)
-    vars(layer).clear()
+    layer.__dict__.clear()
     type(layer).__init__(layer, old.digital_weight, None, old.view, plan)
     layer.shares_surface = all(tile.medium is first.medium for tile in old.tiles)
     migrate_state(layer, state, "", is_pickled=True)
@@ -136,7 +136,7 @@ def rebuild_pickled(layer: Layer) -> None:
     layer.load_state_dict(state)
     layer.train(old.training)
     hooks = ("_forward_", "_backward_", "_is_full_backward_hook")
-    vars(layer).update({key: value for key, value in pickled.items() if key.startswith(hooks)})
+    layer.__dict__.update({key: value for key, value in pickled.items() if key.startswith(hooks)})
     expect_released_optimiser(layer)
 
 
