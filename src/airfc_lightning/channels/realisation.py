@@ -3,18 +3,15 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
-from typing import Protocol, Self
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from airfc_lightning.surfaces.stages import Stage, as_stage
 
-
-class Reflector(Protocol):
-    """Whatever passes a wave on to the next hop, as a ``Stage`` does."""
-
-    def onward(self, wave: Tensor, hop: Tensor) -> Tensor: ...
+# A stage at work: from a wave and the next hop, to the wave beyond that hop.
+Onward = Callable[[Tensor, Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -64,7 +61,7 @@ class Realisation:
         return [whole] if len(self.hops) == 2 else whole.split(self.stage_sizes)
 
     def walk(
-        self, rows: Tensor | None, stages: Sequence[Reflector], reverse: bool = False
+        self, rows: Tensor | None, stages: Sequence[Onward], reverse: bool = False
     ) -> Iterator[Tensor]:
         """The wave as it reaches each stage, and at last the far end. Nothing else walks the hops.
 
@@ -76,7 +73,7 @@ class Realisation:
         wave = first if rows is None else rows @ first
         for stage, hop in zip(stages[::-1] if reverse else stages, hops, strict=True):
             yield wave
-            wave = stage.onward(wave, hop)
+            wave = stage(wave, hop)
         yield wave
 
     def matrix(self, reflection: Tensor | Stage) -> Tensor:

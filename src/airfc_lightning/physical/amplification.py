@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import torch
 from torch import Tensor
 
 from airfc_lightning.channels.realisation import Realisation
+from airfc_lightning.layers.energy import energies
 from airfc_lightning.layers.hermitian import second_moments
 from airfc_lightning.physical.response import Response
 from airfc_lightning.surfaces.stages import Stage
@@ -62,28 +64,37 @@ class Amplified(Response):
         reverse: bool = False,
     ) -> None:
         super().__init__(unscaled.channel.map(_wide), unscaled.stage.map(_wide))
-        self.levels, moments, antennas = levels, _wide(moments), moments.shape[-1]
-        self._relays = [
-            _Relay(stage, moments, levels, None if gains is None else gains[..., number])
+        self.levels, self._moments = levels, _wide(moments)
+        self._met: list[tuple[Tensor, Tensor]] = []
+        relays = [
+            partial(self._relay, stage, None if gains is None else gains[..., number])
             for number, stage in enumerate(self.channel.stages(self.stage))
         ]
-        *_, wave = self.channel.walk(None, self._relays, reverse)
-        through, noise = wave.mT.split([antennas, wave.shape[-2] - antennas], -1)
+        *_, wave = self.channel.walk(None, relays, reverse)
         direct = self.channel.direct
-        self.matrix = through if direct is None else through + (direct.mT if reverse else direct)
-        self._noise = noise * levels.noise_share**0.5
-        self.gains = torch.stack([relay.gain for relay in self._relays], -1)
+        self.matrix = wave.mT if direct is None else wave.mT + (direct.mT if reverse else direct)
+        self.noise = self._noise_rows.mT * levels.noise_share**0.5
+        self.gains = torch.stack([gain for gain, _ in self._met], -1)
 
-    def transfer(self) -> Tensor:
-        return self.matrix
-
-    @property
-    def noise(self) -> Tensor:
-        return self._noise
+    def _relay(self, stage: Stage, gain: Tensor | None, wave: Tensor, hop: Tensor) -> Tensor:
+        """Pass the signal on, with the noise of this stage and of those before it."""
+        levels, signal = self.levels, stage.times(wave)
+        power = ((self._moments.mT @ signal) * signal.conj()).real.sum((-2, -1))
+        power = power + energies(stage.times(self._noise_rows)) if self._met else power
+        power = power + levels.noise_power * stage.energy()
+        if gain is None:  # A stage that hears nothing radiates nothing, whatever its gain.
+            gain = (levels.power / torch.where(power > 0, power, levels.power)).sqrt()
+        onward = stage.times(hop.mT).mT * gain[..., None, None]
+        own = levels.noise_power**0.5 * onward
+        self._noise_rows: Tensor = (
+            torch.cat([self._noise_rows @ onward, own], -2) if self._met else own
+        )
+        self._met.append((gain, power))
+        return wave @ onward
 
     @property
     def spent(self) -> Tensor:
-        return torch.stack([relay.gain.square() * relay.unscaled for relay in self._relays], -1)
+        return torch.stack([gain.square() * power for gain, power in self._met], -1)
 
     @property
     def gain(self) -> Tensor:
@@ -113,29 +124,8 @@ class Amplified(Response):
 
     def between(self, before: Tensor | float, after: Tensor) -> Self:
         """With a complex gain on each sending and each hearing antenna."""
-        self.matrix, self._noise = after * self.matrix * before, after * self._noise
+        self.matrix, self.noise = after * self.matrix * before, after * self.noise
         return self
-
-
-class _Relay:
-    """One stage. A wave's first rows are the signal's; each relay adds rows for its noise."""
-
-    def __init__(self, stage: Stage, moments: Tensor, levels: Levels, gain: Tensor | None) -> None:
-        self.stage, self.moments, self.levels, self._held_gain = stage, moments, levels, gain
-
-    def onward(self, wave: Tensor, hop: Tensor) -> Tensor:
-        stage, levels, antennas = self.stage, self.levels, self.moments.shape[-1]
-        signal, earlier = stage.times(wave).split([antennas, wave.shape[-2] - antennas], -2)
-        self.unscaled = power = (
-            ((self.moments.mT @ signal) * signal.conj()).real.sum((-2, -1))
-            + (earlier * earlier.conj()).real.sum((-2, -1))
-            + levels.noise_power * stage.energy()
-        )
-        # A stage that hears nothing radiates nothing, whatever its gain.
-        needed = (levels.power / torch.where(power > 0, power, levels.power)).sqrt()
-        self.gain = needed if self._held_gain is None else self._held_gain
-        onward = stage.times(hop.mT).mT * self.gain[..., None, None]
-        return torch.cat([wave @ onward, levels.noise_power**0.5 * onward], -2)
 
 
 def scaled_stage(channel: Realisation, stage: Stage, gains: Tensor) -> Stage:

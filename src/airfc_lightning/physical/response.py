@@ -58,16 +58,16 @@ class Response(Air):
     def __init__(self, channel: Realisation, stage: Stage) -> None:
         self.channel, self.stage = channel, stage
 
-    @abstractmethod
     def transfer(self) -> Tensor:
         """H, complex ``[..., n_rx, n_tx]``: differentiable in Θ, and with its leading axes."""
+        raise NotImplementedError
 
     @cached_property
     def matrix(self) -> Tensor:
         """H, computed once."""
         return self.transfer()
 
-    @property
+    @cached_property
     def noise(self) -> Tensor:
         """From white noise at the elements of amplifying stages to the antennas."""
         return self.matrix[..., :0]
@@ -116,6 +116,3 @@ class Given(Response):
     def __init__(self, channel: Realisation, stage: Stage, matrix: Tensor) -> None:
         super().__init__(channel, stage)
         self.matrix = matrix
-
-    def transfer(self) -> Tensor:
-        return self.matrix

@@ -24,7 +24,7 @@ class Stage(ABC):
     def times(self, rows: Tensor) -> Tensor:
         """``rows`` Θ, for complex ``[..., rows, M]``."""
 
-    def onward(self, wave: Tensor, hop: Tensor) -> Tensor:
+    def __call__(self, wave: Tensor, hop: Tensor) -> Tensor:
         """What arrives of ``wave`` ``[..., rows, M]`` beyond the next hop ``[..., M, size]``."""
         return self.times(wave) @ hop
 
