@@ -1,6 +1,6 @@
 """What release 0.1.0 wrote still opens, and gives the same results.
 
-scripts/make_fixtures.py wrote the files. Converted layers of several tiles now draw one folded
+scripts/fixtures wrote the files. Converted layers of several tiles now draw one folded
 noise, equal to the release's only in distribution, so their noisy figures get a margin.
 """
 

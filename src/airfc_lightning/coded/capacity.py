@@ -12,6 +12,7 @@ from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.solvers.costs.cost import Cost
 from airfc_lightning.solvers.discrete import round_and_search
 from airfc_lightning.solvers.joint import JointSolver
+from airfc_lightning.solvers.objectives import Weighting
 from airfc_lightning.solvers.preparing import one_blas_thread, starts_for
 from airfc_lightning.solvers.problem import History, Problem
 from airfc_lightning.solvers.shannon import water_filling, water_filling_capacity
@@ -65,8 +66,8 @@ class CapacitySearch(JointSolver):
         if not medium.tunable:
             return
         starts = starts_for(medium, self.restarts, medium.setting if warm else None)
-        levels = {"power": power, "noise_power": noise_power}
-        problem = Problem.on(medium, torch.zeros(0), starts=starts, tunable=True, **levels)
+        posed = medium, torch.zeros(0), power, noise_power, Weighting()
+        problem = Problem.on(*posed, starts=starts, tunable=True)
         with one_blas_thread():
             found = [self._climb(problem, start) for start in starts]
         cost = CapacityCost(problem)

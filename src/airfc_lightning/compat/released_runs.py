@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import nn
 
 from airfc_lightning.compat.optimiser_state import State, Tiles, migrated
@@ -54,3 +55,12 @@ def stored_task(checkpoint: State) -> State:
 def fill_trained_uses(power: Any, batch_size: int) -> None:
     """The release did not store a batch's channel uses, and took one for each sample."""
     power.trained_uses = power.trained_uses or batch_size
+
+
+class OpensUncountedTraining(nn.Module):
+    """Lets a link's budget load a state of the first release, which counted no channel uses."""
+
+    def _load_from_state_dict(self, state: State, prefix: str, *others: Any) -> None:
+        # So far below zero that the count stays negative however long training goes on.
+        state.setdefault(f"{prefix}_extra_state", torch.tensor([0, -(2**62), 0]))
+        super()._load_from_state_dict(state, prefix, *others)

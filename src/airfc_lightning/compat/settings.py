@@ -26,3 +26,19 @@ def is_as_released(key: str, value: Any) -> bool:
 def could_be_released(settings: Any) -> bool:
     """The first release had no data modules or modules of the user's, nor any of their files."""
     return not (settings.data.target or settings.module.target)
+
+
+def without_unset_file_keys(keys: dict[str, Any]) -> dict[str, Any]:
+    """A channel file's section, less the unset keys that the first release lacked.
+
+    Its saved settings then compare equal and keep their fingerprints, and a subclass of its
+    ``FileChannel`` is handed no argument that it does not know.
+    """
+    added = "h2_path", "hd_path", "h1_axes", "h2_axes", "hd_axes", "subcarrier", "conjugate"
+    return {k: v for k, v in keys.items() if k not in added or v not in (None, [])}
+
+
+def with_added_impairments(saved: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
+    """Flat saved settings, with the pilots' section, switched off, if they are older than it."""
+    pilots = {k: v for k, v in defaults.items() if k.startswith("impairments.pilots.")}
+    return saved if saved.keys() & pilots.keys() else saved | pilots

@@ -16,7 +16,7 @@ from airfc_lightning.errors import InputError, first_line, require
 Built = TypeVar("Built")
 
 
-def build(name: str, section: Plugin, kind: type[Built], *given: Any, **offered: Any) -> Built:
+def build(name: str, section: Plugin, kind: type[Built], /, *given: Any, **offered: Any) -> Built:
     """Call the section's target with its options, and check that it made a ``kind``.
 
     Args:

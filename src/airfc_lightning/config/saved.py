@@ -8,6 +8,7 @@ from typing import Any
 
 from omegaconf import DictConfig
 
+from airfc_lightning.compat.settings import with_added_impairments
 from airfc_lightning.config.composing import chosen_keys, compose, plain
 from airfc_lightning.config.flat import Flat, flatten, unflatten
 from airfc_lightning.config.plugins import make_importable, targets_in
@@ -70,10 +71,7 @@ def _from_checkpoint(
     is_test = bool(given.get("checkpoint"))
     earlier = parse(RunSettings, read_checkpoint(path)["config"])
     config = earlier.model_dump()
-    # Older checkpoints lack the pilots' section, which is off by default.
-    saved = flatten(config)
-    if "pilots" not in config["impairments"]:
-        saved |= {k: v for k, v in _defaults().items() if k.startswith("impairments.pilots.")}
+    saved = with_added_impairments(flatten(config), _defaults())
     # Naming a saved target again only vouches for it, also where it stands in a list.
     vouchers = dict(set(targets_in(config)) & set(targets_in(given)))
     asked = {k: v for k, v in flatten(given).items() if k not in vouchers}

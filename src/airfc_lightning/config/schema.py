@@ -20,6 +20,7 @@ from pydantic import (
 )
 
 from airfc_lightning.choices import Budget, Objective, TransceiverName
+from airfc_lightning.compat.settings import without_unset_file_keys
 from airfc_lightning.errors import InputError, require
 from airfc_lightning.modes import MODES, Mode
 from airfc_lightning.units import MAX_ANTENNAS, MAX_ELEMENTS, MAX_NOISE_DB, MAX_POWER_DB
@@ -80,7 +81,6 @@ class SurfaceSection(Plugin):
 
 _CHANNEL_PATHS = ("h2_path", "hd_path")
 _CHANNEL_AXES = ("h1_axes", "h2_axes", "hd_axes")
-_ADDED_TO_FILES = (*_CHANNEL_PATHS, *_CHANNEL_AXES, "subcarrier", "conjugate")
 
 
 class ChannelSection(Plugin):
@@ -89,16 +89,11 @@ class ChannelSection(Plugin):
     @model_validator(mode="before")
     @classmethod
     def _normalise_file_keys(cls, keys: Any) -> Any:
-        """Leave out the unset keys that the first release lacked.
-
-        Its saved settings then compare equal and keep their fingerprints, and a subclass of its
-        ``FileChannel`` is handed no argument that it does not know.
-        """
         if not isinstance(keys, dict):
             return keys
         if "h1_key" not in keys and not str(keys.get("_target_")).endswith(".FileChannel"):
             return keys
-        keys = {k: v for k, v in keys.items() if k not in _ADDED_TO_FILES or v not in (None, [])}
+        keys = without_unset_file_keys(keys)
         # YAML reads axes such as 111 as a number.
         axes = {k: str(keys[k]) for k in _CHANNEL_AXES if isinstance(keys.get(k), int)}
         paths = {k: _absolute(keys[k]) for k in _CHANNEL_PATHS if isinstance(keys.get(k), str)}

@@ -140,9 +140,7 @@ class Tiles(Link):
     def input_moments(self) -> Tensor:
         """E[x xᴴ] of what the precoders got in the calibration, for each block of inputs."""
         kept = torch.view_as_complex(self.mean) - self.centre
-        return torch.view_as_complex(self.covariance) + kept.unsqueeze(-1) * kept.conj().unsqueeze(
-            -2
-        )
+        return torch.view_as_complex(self.covariance) + kept[..., None] * kept[:, None].conj()
 
     def precoder_tiles(self, chunk: slice = slice(None)) -> Tensor:
         """F1 of each tile before its transmit gain, complex ``[tiles, n_tx, inputs]``."""

@@ -78,10 +78,8 @@ class AirLinear(Link):
             "Distributed training uses no channel knowledge, so it has no use for pilots. "
             "Remove them.",
         )
-        if distributed:
-            medium.require_capabilities(
-                "Distributed training", Capability.RECIPROCAL, "Train centralized."
-            )
+        needs = Capability.RECIPROCAL if distributed else Capability.NOTHING
+        medium.require_capabilities("Distributed training", needs, "Train centralized.")
         if distributed and any(own.requires_grad for own in medium.parameters()):
             medium.check_probing()
         self.transceiver = kind = transceiver_named(transceiver)
@@ -100,7 +98,7 @@ class AirLinear(Link):
         self.combiner = kind.end(medium.n_rx, n_out, bias, stream(seed, "combiner"))
         self.control_stages(medium.n_tx)
         # A fixed gain brings the antennas to unit power, so training does not depend on units.
-        heard = self._heard_power(NOMINAL_BATCH if budget == "per_batch" else 1)
+        heard = self._heard_power(self.power.sharing(NOMINAL_BATCH))
         require(
             math.isfinite(heard) and (heard == 0 or 1e-70 < heard < 1e70),
             f"The received power, {heard:.1e}, is beyond float32. Rescale with gain_db.",
@@ -121,10 +119,8 @@ class AirLinear(Link):
     ) -> Tensor:
         """Send ``inputs``. What :meth:`draw_noise` gives can be handed in, as vmap needs."""
         require_width(inputs.shape[-1] if inputs.ndim else 0, self.precoder.n_in)
-        if not inputs.numel():
-            return self.combiner(
-                self.precoder(inputs)[..., :1].expand(*inputs.shape[:-1], self.medium.n_rx)
-            )
+        if not inputs.numel():  # Nothing is sent, so nothing is measured or drawn.
+            return self.combiner(self.precoder(inputs)[..., [0] * self.medium.n_rx])
         parts = self.power, self.noise, self.whitening, self.stages
         with replayable(self, [part for part in parts if part is not None], inputs):
             sent, _ = self.power(self.precoder(inputs))
@@ -147,7 +143,8 @@ class AirLinear(Link):
         medium.apply_probed_phases()
         if feeds_back:
             back = self.noise.draw(*sent.shape) if feedback_noise is None else feedback_noise
-            feed_back = over_the_air(medium, ends, self.power.batch_energy(uses), back, levels)
+            allowed = self.power.max_power * (uses // self.power.sharing(uses))
+            feed_back = over_the_air(medium, ends, allowed, back, levels)
         noise = self.noise.draw(*leading, medium.n_rx) if noise is None else noise
         air = self._air(self.training and not feeds_back, levels)
         passed = transmit(sent, air, ends, noise, feed_back)
@@ -190,17 +187,13 @@ class AirLinear(Link):
         feeds_back = self.training and self.distributed
         feedback = [self.noise.draw(*leading, self.medium.n_tx)] if feeds_back else []
         noise = self.noise.draw(*leading, self.medium.n_rx)
-        return (
-            noise,
-            *feedback,
-            *(self._draw_probing(*leading) if feeds_back and self.probes else ()),
-        )
+        probing = self._draw_probing(*leading) if feeds_back and self.probes else ()
+        return noise, *feedback, *probing
 
     def _draw_probing(self, *leading: int) -> tuple[Tensor, Tensor]:
         noise = self.noise.draw(*leading, self.medium.n_rx)
-        return noise, draw_turns(self.noise, self.medium.probed_sizes, *leading).to(
-            self.noise.amplitude
-        )
+        turns = draw_turns(self.noise, self.medium.probed_sizes, *leading)
+        return noise, turns.to(self.noise.amplitude)
 
     def follow_levels(self, power_change_db: float, channel_change_db: float) -> None:
         self.receive_gain.mul_(from_db(-power_change_db - channel_change_db) ** 0.5)

@@ -43,7 +43,9 @@ class Link(FullPrecision):
 
     def ends(self, uses: int = 1) -> Ends:
         """The chains and levels that each of a batch's ``uses`` meets at the antennas."""
-        return self.medium.link_ends(self.power.per_use(uses), self.noise.amplitude)
+        return self.medium.link_ends(
+            self.power.max_power / self.power.sharing(uses), self.noise.amplitude
+        )
 
     def bare_air(self, known: bool) -> Air:
         """The medium itself, as it is known or as it truly is."""

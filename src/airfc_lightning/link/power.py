@@ -1,24 +1,22 @@
 """The transmitter's power budget."""
 
 import logging
-from typing import Any
 
 import torch
 from torch import Tensor, distributed, nn
 
 from airfc_lightning.choices import Budget
+from airfc_lightning.compat.released_runs import OpensUncountedTraining
 from airfc_lightning.errors import require
 from airfc_lightning.units import checked_power
 
 # Under per_batch, a batch this many times larger or smaller than in training draws a warning.
 BATCH_TOLERANCE = 1.5
-# So far below zero that the count stays negative however long training goes on.
-UNCOUNTED = -(2**62)
 
 logger = logging.getLogger(__name__)
 
 
-class PowerNormalisation(nn.Module):
+class PowerNormalisation(OpensUncountedTraining):
     """Scales the precoded signal to the trained power P_tx, which evaluation caps at P.
 
     Args:
@@ -119,18 +117,9 @@ class PowerNormalisation(nn.Module):
     def set_extra_state(self, state: Tensor) -> None:
         self.trained_uses, self.training_uses, self.control_values = state.tolist()
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
-        # The first release counted nothing.
-        state.setdefault(f"{prefix}_extra_state", torch.tensor([0, UNCOUNTED, 0]))
-        super()._load_from_state_dict(state, prefix, *others)
-
-    def batch_energy(self, uses: int) -> Tensor:
-        """The energy that the budget allows a batch of ``uses`` channel uses."""
-        return self.max_power if self.budget == "per_batch" else self.max_power * uses
-
-    def per_use(self, uses: int) -> Tensor:
-        """The power that it allows each of them."""
-        return self.max_power / uses if self.budget == "per_batch" else self.max_power
+    def sharing(self, uses: int) -> int:
+        """How many of a batch's ``uses`` channel uses share one budget."""
+        return uses if self.budget == "per_batch" else 1
 
     def excess(self) -> Tensor:
         """max(0, P_tx − P) in units of P, which training penalises."""

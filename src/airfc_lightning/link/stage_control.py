@@ -43,8 +43,7 @@ class StageControl(nn.Module):
         """P_A for one of a batch's ``uses`` channel uses, and σ_v²."""
         budget = torch.where(self.own_power < 0, power.max_power, self.own_power).double()
         amplitude = torch.where(self.own_amplitude < 0, noise.amplitude, self.own_amplitude)
-        sharing = uses if power.budget == "per_batch" else 1
-        return Levels(budget / sharing, amplitude.double().square())
+        return Levels(budget / power.sharing(uses), amplitude.double().square())
 
     def forward(
         self, unscaled: Response, levels: Levels, power: PowerNormalisation, radiated: Tensor

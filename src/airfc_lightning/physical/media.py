@@ -66,7 +66,7 @@ class SimulatedMedium(Medium):
         self.impairments = [impairment for impairment in impairments if impairment.active]
         for impairment in self.impairments:
             impairment.check(channel, self.route)
-        self._chain = [own for own in self.impairments if isinstance(own, ChainStage)]
+        self._chain_stages = [own for own in self.impairments if isinstance(own, ChainStage)]
         self.tunable = self.surface.tunable and bool(self.route)
         self.true_channel = _ComplexBuffers()
         self.known_channel = _ComplexBuffers() if self.impairments else None
@@ -108,7 +108,7 @@ class SimulatedMedium(Medium):
                 self.surface.capabilities_at(self.setting) if self.route else Capability.OF_SURFACES
             )
             for capability, holds in (
-                (Capability.LINEAR_ENDS, not self._chain),
+                (Capability.LINEAR_ENDS, not self._chain_stages),
                 (Capability.TUNABLE, self.tunable),
                 (Capability.ONE_REFLECTION, len(self.route) <= 1),
                 (Capability.QUARTER_TURNS, self.tunable and self._turns_by_quarters()),
@@ -165,9 +165,7 @@ class SimulatedMedium(Medium):
         """The elements that a signal meets at each reflection."""
         return tuple(self.channel.elements_on((stage,)) for stage in self.route)
 
-    @property
-    def probed_sizes(self) -> tuple[int, ...]:
-        return self.stage_sizes
+    probed_sizes = stage_sizes
 
     def probed_phases(self) -> Tensor:
         if self.setting.ndim == 1:
@@ -296,8 +294,8 @@ class SimulatedMedium(Medium):
         plain, turned = (surface(surface.setting_for(phases + own)) for own in (0, math.pi / 2))
         return like.is_meta or torch.allclose(turned, 1j * plain, atol=1e-4)
 
-    def _label(self) -> str:
-        parts = [self.surface] * bool(self.route) + [*self._chain]
+    def _refusal_label(self) -> str:
+        parts = [self.surface] * bool(self.route) + [*self._chain_stages]
         return " with ".join(type(part).__name__ for part in (self, *parts))
 
 

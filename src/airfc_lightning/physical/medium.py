@@ -16,13 +16,8 @@ from airfc_lightning.layers.precision import FullPrecision
 from airfc_lightning.physical.impairments import ChainStage
 from airfc_lightning.physical.transmission import Ends
 
-PROBING_NEEDS = (
-    Capability.TUNABLE
-    | Capability.PASSIVE
-    | Capability.ELEMENTWISE
-    | Capability.QUARTER_TURNS
-    | Capability.LINEAR_IN_V
-)
+_EACH_TURNS = Capability.TUNABLE | Capability.ELEMENTWISE | Capability.QUARTER_TURNS
+PROBING_NEEDS = _EACH_TURNS | Capability.PASSIVE | Capability.LINEAR_IN_V
 
 
 class Medium(FullPrecision, ABC):
@@ -45,7 +40,7 @@ class Medium(FullPrecision, ABC):
     noise_db: float = 0.0
     pilot_uses: int = 0
     _settable: tuple[int, ...] = ()
-    _chain: Sequence[ChainStage] = ()
+    _chain_stages: Sequence[ChainStage] = ()
     _way_to_probing = (
         "Give Medium its elements and define set_phases(phases), or keep it fixed (ris=fixed)."
     )
@@ -91,23 +86,19 @@ class Medium(FullPrecision, ABC):
 
     def require_capabilities(self, user: str, needs: Capability, way_out: str) -> None:
         """Refuse ``user``, unless this medium offers all that it needs."""
-        require_capabilities(user, needs, self._label(), self.offered_capabilities, way_out)
+        require_capabilities(user, needs, self._refusal_label(), self.offered_capabilities, way_out)
 
     def link_ends(self, power: Tensor | float, noise_amplitude: Tensor | float) -> Ends:
         """This medium's transmit and receive chains, on a link with these levels."""
-        return Ends(self._chain, power, noise_amplitude)
+        return Ends(self._chain_stages, power, noise_amplitude)
 
     def check_probing(self) -> None:
         """Refuse to be trained without channel knowledge, unless the phases can be probed."""
-        self.require_capabilities(
-            "Tuning a surface by probing, without channel knowledge,",
-            PROBING_NEEDS
-            if Capability.TUNABLE in self.offered_capabilities
-            else Capability.TUNABLE,
-            self._way_to_probing,
-        )
+        user = "Tuning a surface by probing, without channel knowledge,"
+        for needs in (Capability.TUNABLE, PROBING_NEEDS):
+            self.require_capabilities(user, needs, self._way_to_probing)
 
-    def _label(self) -> str:
+    def _refusal_label(self) -> str:
         return type(self).__name__
 
     def __getstate__(self) -> dict[str, Any]:

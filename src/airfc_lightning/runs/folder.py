@@ -13,40 +13,26 @@ from airfc_lightning.reports.records import write_csv
 from airfc_lightning.runs.fingerprint import fingerprint, recorded
 
 
+def _file(name: str) -> Any:
+    return property(lambda folder: folder.path / name)
+
+
 @dataclass(frozen=True)
 class RunFolder:
     """The files of one run. ``metrics.json`` is written last, so it marks a finished run."""
 
     path: Path
+    checkpoint = _file("checkpoints/last.ckpt")
+    metrics = _file("metrics.json")
+    curves = _file("curves.csv")
+    overview = _file("overview.png")
+    layers = _file("layers.csv")
+    error = _file("error.txt")
 
     @classmethod
     def of_checkpoint(cls, path: Path) -> Self:
         """The folder of the run that wrote a checkpoint; else the checkpoint's own."""
         return cls(path.parents[1] if path.parent.name == "checkpoints" else path.parent)
-
-    @property
-    def checkpoint(self) -> Path:
-        return self.path / "checkpoints" / "last.ckpt"
-
-    @property
-    def metrics(self) -> Path:
-        return self.path / "metrics.json"
-
-    @property
-    def curves(self) -> Path:
-        return self.path / "curves.csv"
-
-    @property
-    def overview(self) -> Path:
-        return self.path / "overview.png"
-
-    @property
-    def layers(self) -> Path:
-        return self.path / "layers.csv"
-
-    @property
-    def error(self) -> Path:
-        return self.path / "error.txt"
 
     @property
     def owner(self) -> str | None:

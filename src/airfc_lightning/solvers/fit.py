@@ -1,7 +1,6 @@
 """Fits tiles of a weight to a medium's present realisation."""
 
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -47,8 +46,9 @@ def fit(
     with torch.inference_mode(False), torch.no_grad(), one_blas_thread():
         weight = widen(weight)
         starts = starts_for(medium, solver.restarts, start)
-        problem = _pose(
-            *(weight, medium, power, noise_power, weighting, levels),
+        posed = medium, weight, power, noise_power, weighting, levels
+        problem = Problem.on(
+            *posed,
             starts=starts,
             transceiver=transceiver,
             tunable=medium.tunable,
@@ -86,8 +86,8 @@ def fit_transceivers(
     """As ``fit`` with the surface as it is: full precoders and combiners, and the two errors."""
     weight = widen(weight)
     setting = medium.surface.limit(medium.setting.to("cpu", torch.float64, copy=True))
-    problem = _pose(
-        weight, medium, power, noise_power, weighting, levels, starts=[setting], tunable=False
+    problem = Problem.on(
+        medium, weight, power, noise_power, weighting, levels, starts=[setting], tunable=False
     )
     with one_blas_thread():
         precoder, combiner = _for_hardware(problem, *solver.search(problem, setting, History())[:2])
@@ -108,20 +108,6 @@ def limit_as_set(
     if weighting.inputs or weighting.outputs or not is_plain:
         return None
     return shannon_limit(weight, medium.true_matrix(), power, noise_power)
-
-
-def _pose(
-    weight: Tensor,
-    medium: SimulatedMedium,
-    power: float,
-    noise_power: float,
-    weighting: Weighting,
-    levels: Levels | None,
-    **fields: Any,
-) -> Problem:
-    fields |= {"power": power, "noise_power": noise_power, "weighting": weighting}
-    levels = levels or Levels.of(medium.surface, power, noise_power)
-    return Problem.on(medium, weighting.target(weight), levels=levels, **fields)
 
 
 def _on_true_channel(

@@ -67,12 +67,25 @@ class Problem:
         return self.surface.stage(self.surface(setting))
 
     @classmethod
-    def on(cls, medium: SimulatedMedium, weight: Tensor, **fields: Any) -> Self:
-        """The problem on the medium's estimate."""
+    def on(
+        cls,
+        medium: SimulatedMedium,
+        weight: Tensor,
+        power: float,
+        noise_power: float,
+        weighting: Weighting,
+        levels: Levels | None = None,
+        **fields: Any,
+    ) -> Self:
+        """The problem on the medium's estimate; ``levels`` are by default the surface's own."""
         return cls(
-            weight,
-            medium.estimate.map(widen),
-            copy.deepcopy(medium.surface).cpu().double(),
+            weight=weighting.target(weight),
+            channel=medium.estimate.map(widen),
+            surface=copy.deepcopy(medium.surface).cpu().double(),
+            power=power,
+            noise_power=noise_power,
+            weighting=weighting,
+            levels=levels or Levels.of(medium.surface, power, noise_power),
             response_to=lambda channel, stage: medium.respond(True, stage, channel),
             is_product_of_hops=Capability.PRODUCT_OF_HOPS in medium.offered_capabilities,
             **fields,

@@ -1,8 +1,6 @@
 """A surface whose elements amplify."""
 
-import torch
-from torch import Tensor
-
+from airfc_lightning.surfaces.elements import RelaxedSurface
 from airfc_lightning.surfaces.surface import Surface
 from airfc_lightning.units import checked_noise, checked_power
 
@@ -19,6 +17,7 @@ class ActiveSurface(Surface):
     """
 
     amplifies = True
+    forward, setting_for = RelaxedSurface.forward, RelaxedSurface.setting_for
 
     def __init__(
         self, power_db: float | None = None, noise_db: float | None = None, tunable: bool = True
@@ -27,10 +26,3 @@ class ActiveSurface(Surface):
         self.power_db, self.noise_db = power_db, noise_db
         checked_power(power_db or 0.0)
         checked_noise(noise_db or 0.0)
-
-    def forward(self, setting: Tensor) -> Tensor:
-        phase, amplitude = setting.unbind(-1)
-        return torch.complex(amplitude * phase.cos(), amplitude * phase.sin())
-
-    def setting_for(self, phases: Tensor) -> Tensor:
-        return torch.stack([phases, torch.ones_like(phases)], dim=-1)
