@@ -33,6 +33,8 @@ network:
   _target_: null
   layers: ["*"]
   exclude: []
+  mixer: null
+  middle: true
 
 channel:
   coherence: null
@@ -50,6 +52,10 @@ optimizer:
 
 coded:
   gap_db: 0
+
+test:
+  draws: 1
+  redraw: [noise]
 
 penalty:
   power: 100

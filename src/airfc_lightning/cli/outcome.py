@@ -70,7 +70,7 @@ def print_outcome(settings: RunSettings, outcome: Outcome, folder: Path) -> None
         lines["channel"] = outcome.channel
     if outcome.layers:
         print(f"\n{outcome.layers}")
-    print_summary(lines | outcome.whereabouts | {"folder": pasteable(folder)})
+    print_summary(lines | outcome.notes | outcome.whereabouts | {"folder": pasteable(folder)})
 
 
 def _cost_line(metrics: Metrics) -> str:

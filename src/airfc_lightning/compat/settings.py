@@ -14,7 +14,11 @@ ADDED_KEYS: dict[str, Any] = {
     "link.transceiver": "full",
     "logger._target_": None,
     "module._target_": None,
+    "network.middle": True,
+    "network.mixer": None,
     "optimizer.surface_lr": None,
+    "test.draws": 1,
+    "test.redraw": ["noise"],
 }
 
 

@@ -11,6 +11,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 from pydantic import (
     AfterValidator,
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Field,
     StrictBool,
@@ -29,6 +30,12 @@ from airfc_lightning.units import MAX_ANTENNAS, MAX_ELEMENTS, MAX_NOISE_DB, MAX_
 def _absolute(path: str) -> str:
     # Not resolve(): a link such as "latest" should stay as the user gave it.
     return os.path.normpath(Path(path).expanduser().absolute())
+
+
+def _listed(names: Any) -> Any:
+    """One spelling for a set of names, which may be given as a single one."""
+    names = [names] if isinstance(names, str) else names
+    return sorted(set(map(str, names))) if isinstance(names, list) else names
 
 
 def _noise_level(level_db: float) -> float:
@@ -119,13 +126,15 @@ class OptionalPlugin(Plugin):
 class NetworkSection(OptionalPlugin):
     layers: str | list[str]
     exclude: str | list[str]
+    mixer: StrictBool | None = None
+    middle: StrictBool = True
 
 
 class OptimizerSection(Plugin):
     lr: Annotated[Finite, Field(gt=0)]
     schedule: Literal["cosine", "constant"]
     decay_epochs: Count | None
-    surface_lr: Annotated[Finite, Field(gt=0)] | None = None
+    surface_lr: Annotated[Finite, Field(ge=0)] | None = None
 
 
 class LinkSection(Section):
@@ -159,6 +168,13 @@ class PenaltySection(Section):
 
 class CodedSection(Section):
     gap_db: Annotated[Finite, Field(ge=0, le=MAX_POWER_DB)] = 0.0
+
+
+class DrawsSection(Section):
+    draws: Annotated[Count, Field(le=10_000)] = 1
+    redraw: Annotated[
+        list[Literal["noise", "fading", "faults"]], BeforeValidator(_listed), Field(min_length=1)
+    ] = ["noise"]
 
 
 class TrainerSection(Section):
@@ -231,6 +247,7 @@ class RunSettings(LinkSettings):
     callbacks: dict[str, Plugin | None] = {}
     monitor: str | None = None
     coded: CodedSection = CodedSection()
+    test: DrawsSection = DrawsSection()
 
     @property
     def traits(self) -> Mode:

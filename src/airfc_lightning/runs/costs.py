@@ -1,14 +1,14 @@
 """What a run's links cost before any data is sent: pilots, and training over the air."""
 
-from torch import nn
-
 from airfc_lightning.link.link import Link
+from airfc_lightning.reports.records import Metrics
+from airfc_lightning.runs.parts import Parts
 from airfc_lightning.training.link_callback import parts_of
 
 
-def overhead_costs(module: nn.Module) -> dict[str, float]:
+def run_costs(parts: Parts, metrics: Metrics) -> dict[str, float]:
     """The counts of all links together; a digital model has none."""
-    links = parts_of(module, Link)
+    links = parts_of(parts.module, Link)
     if not links:
         return {}
     costs: dict[str, float] = {"cost/pilot_uses": sum(link.medium.pilot_uses for link in links)}

@@ -16,7 +16,7 @@ from airfc_lightning.conversion.link_report import LinkReport, link_report
 from airfc_lightning.data.module import ImageData
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.reports.records import Metrics
-from airfc_lightning.runs.costs import overhead_costs
+from airfc_lightning.runs.costs import run_costs
 from airfc_lightning.runs.monitor import LINK_FIGURES
 from airfc_lightning.runs.parts import Parts
 from airfc_lightning.runs.trainers import build_test_trainer, link_callbacks, running
@@ -40,6 +40,7 @@ class Outcome:
         histories: the solver's progress on each realisation, in emulation.
         layers: each converted layer's figures, for a user's network.
         channel: what was read, if the channel is a recorded one.
+        notes: what a reader of the figures must know, as lines of the summary.
         whereabouts: where to look at its dashboards.
     """
 
@@ -50,6 +51,7 @@ class Outcome:
     layers: LinkReport | None = None
     whereabouts: dict[str, str] = field(default_factory=dict)
     channel: str = ""
+    notes: dict[str, str] = field(default_factory=dict)
 
 
 def evaluate(parts: Parts, validates: bool, shows_progress: bool) -> Outcome:
@@ -103,7 +105,7 @@ def evaluate(parts: Parts, validates: bool, shows_progress: bool) -> Outcome:
         if isinstance(callback, Emulation):
             outcome.histories = callback.histories
             trainer.save_checkpoint(parts.files.path, weights_only=True)
-    outcome.metrics |= overhead_costs(module)
+    outcome.metrics |= run_costs(parts, outcome.metrics)
     if isinstance(module, Classifier) and can_test:
         outcome.metrics["test/samples"] = module.verdicts.shape[1]
     if parts.teacher is not None and can_test:
