@@ -57,6 +57,12 @@ test:
   draws: 1
   redraw: [noise]
 
+energy:
+  amplifier_efficiency: 0.5
+  conversion_j: 1.15e-11
+  multiplication_j: 4.6e-12
+  element_w: 0.005
+
 penalty:
   power: 100
   surface: 100

@@ -19,7 +19,7 @@ hydra:
       Choices (group=choice):
         mode            centralized, distributed, emulation, coded, digital
         data            auto, mnist, fashion_mnist, mnist_sample, fashion_mnist_sample, image_folder
-        ris             unit, relaxed, fixed, quantized, coupled, connected, active
+        ris             unit, relaxed, fixed, quantized, coupled, connected, active, random, none
         medium          parallel, cascade, direct
         channel         rician, geometric, indoor, outdoor, file, sim
         solver          alternating, joint

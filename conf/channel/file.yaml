@@ -16,6 +16,7 @@ channel:
   realisation_axis: null
   skip_dead: false
   gain_db: 0
+  bandwidth_hz: null
 
 ris:
   M: null  # the file sets it

@@ -5,6 +5,7 @@
 title: Overhead paid from one energy budget (8 antennas, M = 64, Rayleigh, E = −20 dB)
 set:
   data: mnist_sample
+  network.mixer: true
   link.N_tx: 8
   link.N_rx: 8
   ris.M: 64

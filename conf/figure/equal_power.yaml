@@ -1,21 +1,15 @@
-# The second panel shows what was radiated. Emulation sets its power on training data, and with seed
-# 0's teacher it then radiates 26% more on the test set, so it is given 1 dB less.
+# The second panel shows what was radiated on the test set.
 title: Four ways to use one link (49 antennas, M = 100, Rayleigh)
 set:
   data: mnist_sample
+  network.mixer: true
   channel.K_db: -.inf
   channel.coherence: null
-x: power_db
-x_is_key: false
-x_label: Radiated power P (dB)
+x: link.P_max_db
+x_label: Power P of a channel use (dB)
 values: [-30, -20, -10, 0]
-set_at:
-  -30: {link.P_max_db: -30}
-  -20: {link.P_max_db: -20}
-  -10: {link.P_max_db: -10}
-  0: {link.P_max_db: 0}
 y: [test/accuracy, link/radiated_power]
-curves: [centralized, distributed, emulation, coded]
+curves: [centralized, distributed, emulation, coded, control]
 own_curves:
   centralized:
     label: Centralized
@@ -27,12 +21,10 @@ own_curves:
     label: emulation, joint + task
     ours: true
     set: {mode: emulation, solver: joint, solver.objective: task}
-    set_at:
-      -30: {link.P_max_db: -31}
-      -20: {link.P_max_db: -21}
-      -10: {link.P_max_db: -11}
-      0: {link.P_max_db: -1}
   coded:
     label: coded link
     ours: true
     set: {mode: coded, solver.objective: task}
+  control:
+    label: "Control: centralized, random phases"
+    set: {ris: random, link.budget: per_sample, trainer.max_epochs: 3}

@@ -1,7 +1,7 @@
 title: Accuracy against elements, for each transceiver (K = 0 dB, P = 10 dB)
 panels:
   - title: Emulated (joint solver, task)
-    set: {mode: emulation, solver: joint, solver.objective: task, channel.K_db: 0}
+    set: {mode: emulation, network.mixer: true, solver: joint, solver.objective: task, channel.K_db: 0}
     x: ris.M
     x_label: &elements Surface elements M
     values: &sizes [100, 400, 1600, 4800]

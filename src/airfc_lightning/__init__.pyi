@@ -28,6 +28,7 @@ from .solvers.joint import JointSolver
 from .solvers.solving import solve
 from .surfaces.active import ActiveSurface
 from .surfaces.connected import ConnectedSurface
+from .surfaces.controls import NoSurface, RandomSurface
 from .surfaces.elements import (
     CoupledSurface,
     QuantizedSurface,
@@ -55,10 +56,12 @@ __all__ = [
     "JointSolver",
     "LayerView",
     "Medium",
+    "NoSurface",
     "ParallelMedium",
     "PhaseError",
     "Pilots",
     "QuantizedSurface",
+    "RandomSurface",
     "Realisation",
     "ReciprocityMismatch",
     "RelaxedSurface",

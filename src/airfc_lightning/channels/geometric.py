@@ -87,7 +87,7 @@ class GeometricChannel(FadingChannel):
             "Set correlation to 0.",
         )
         self.wavelength = SPEED_OF_LIGHT / carrier_hz
-        self.path_loss_exponent = path_loss_exponent
+        self.path_loss_exponent, self.bandwidth_hz = path_loss_exponent, bandwidth_hz
         self.noise_db = to_db(THERMAL_NOISE_PER_HZ * bandwidth_hz) + noise_figure_db
         poses: dict[Node, Pose] = {"tx": tx_pose, "rx": rx_pose}
         poses.update(enumerate(surface_poses[:surfaces]))

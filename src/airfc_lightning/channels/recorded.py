@@ -42,6 +42,7 @@ class ArrayChannel(Channel):
         realisation_axis: where S is, if the shapes fit both ways.
         skip_dead: drop realisations that are all zero or not finite, rather than refuse them.
         gain_db: scales the power of H.
+        bandwidth_hz: says that the amplitudes are physical, and gives a channel use its time.
 
     Attributes:
         kept: the number, in the input, of each realisation in the order of use.
@@ -65,9 +66,15 @@ class ArrayChannel(Channel):
         realisation_axis: Literal["first", "last"] | None = None,
         skip_dead: bool = False,
         gain_db: float = 0.0,
+        bandwidth_hz: float | None = None,
         seed: int = 0,
     ) -> None:
         require(abs(gain_db) <= MAX_GAIN_DB, f"gain_db={gain_db} must be within ±{MAX_GAIN_DB:g}.")
+        require(
+            bandwidth_hz is None or 0 < bandwidth_hz < math.inf,
+            f"bandwidth_hz={bandwidth_hz} must be positive.",
+        )
+        self.bandwidth_hz = bandwidth_hz
         matrices = _given({"H1": h1, "H2": h2, "Hd": hd})
         axes = {"H1": h1_axes, "H2": h2_axes, "Hd": hd_axes if "Hd" in matrices else None}
         named = {matrix: str(letters) for matrix, letters in axes.items() if letters is not None}
@@ -152,6 +159,7 @@ class FileChannel(ArrayChannel):
         realisation_axis: Literal["first", "last"] | None = None,
         skip_dead: bool = False,
         gain_db: float = 0.0,
+        bandwidth_hz: float | None = None,
         seed: int = 0,
     ) -> None:
         keys = {"H1": h1_key, "H2": h2_key, "Hd": hd_key}
@@ -169,6 +177,7 @@ class FileChannel(ArrayChannel):
                 realisation_axis=realisation_axis or ("first" if variables.is_solution else None),
                 skip_dead=skip_dead,
                 gain_db=gain_db,
+                bandwidth_hz=bandwidth_hz,
                 seed=seed,
             )
         except InputError as error:

@@ -40,6 +40,7 @@ class Channel(ABC):
 
     Attributes:
         noise_db: the σ² that a link uses unless it is given one.
+        bandwidth_hz: channel uses a second, if powers are in watts; ``None`` if it is normalised.
         recorded: how many realisations exist, or ``None`` for a model that never runs out.
         description: what was read, in one line for summaries; empty for a model.
         reports_loss: whether summaries and metrics give :func:`loss_db`.
@@ -47,6 +48,7 @@ class Channel(ABC):
     """
 
     noise_db: float = 0.0
+    bandwidth_hz: float | None = None
     recorded: int | None = None
     description: str = ""
     reports_loss: bool = False

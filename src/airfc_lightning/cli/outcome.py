@@ -2,11 +2,10 @@
 
 from pathlib import Path
 
+from airfc_lightning.cli.cost_lines import cost_lines
 from airfc_lightning.config.schema import RunSettings
 from airfc_lightning.console import pasteable, print_summary
-from airfc_lightning.reports.records import Metrics
 from airfc_lightning.runs.evaluation import Outcome
-from airfc_lightning.units import to_db
 
 # Each line's name, the metric that it needs, and its text.
 _CLASSIFIER_LINES = {
@@ -32,11 +31,6 @@ _LINK_LINES = {
         "{coded/bits:.4g} bits a channel use, assumed to arrive without error",
     ),
     "power lost": ("link/loss_db", "{link/loss_db:.1f} dB, radiated over received"),
-    "arithmetic": (
-        "cost/digital_macs",
-        "{cost/digital_macs:,.0f} real multiplications a sample in the transceivers, in place of "
-        "{cost/replaced_macs:,.0f}",
-    ),
 }
 _OUR_METRICS = ("data", "link/", "cost/", "coded/", "emulation/", "teacher/weight_energy")
 
@@ -52,20 +46,11 @@ def print_outcome(settings: RunSettings, outcome: Outcome, folder: Path) -> None
         for name, (needs, template) in templates.items()
         if needs in metrics
     }
-    if (power := metrics.get("link/radiated_power")) is not None:
-        per_batch = settings.link.budget == "per_batch" and not outcome.is_converted
-        lines["radiated power"] = (
-            f"{power:.4g} ({to_db(power):.1f} dB) a channel use; "
-            f"P is {settings.link.P_max_db:g} dB a {'batch' if per_batch else 'channel use'}"
+    if "accuracy" in lines and "test/accuracy_ci" in metrics:
+        lines["accuracy"] = lines["accuracy"].replace(
+            "%", f" ± {metrics['test/accuracy_ci']:.2%}", 1
         )
-        if power:
-            peak = metrics["link/peak_power"] / power
-            lines["radiated power"] += f"; the peak is {peak:.3g} times the mean"
-    if "cost/energy" in metrics:
-        lines["cost"] = _cost_line(metrics)
-    if spent := [own for name, own in metrics.items() if name.startswith("link/stage_power_")]:
-        levels = ", ".join(f"{to_db(own):.1f} dB" for own in spent)
-        lines["stages radiated"] = f"{levels} a channel use"
+    lines |= cost_lines(settings, metrics, outcome.is_converted) | _fairness(settings, outcome)
     if outcome.channel:
         lines["channel"] = outcome.channel
     if outcome.layers:
@@ -73,11 +58,24 @@ def print_outcome(settings: RunSettings, outcome: Outcome, folder: Path) -> None
     print_summary(lines | outcome.notes | outcome.whereabouts | {"folder": pasteable(folder)})
 
 
-def _cost_line(metrics: Metrics) -> str:
-    uses, training = metrics["cost/channel_uses"], metrics.get("cost/training_uses")
-    trained = "uncounted" if training is None else f"{training:,}"
-    return (
-        f"{uses:g} channel use{'s' * (uses != 1)} and an energy of "
-        f"{metrics['cost/energy']:.4g} a sample; {metrics.get('cost/pilot_uses', 0):,} pilots a "
-        f"realisation; {trained} uses in training"
-    )
+def _fairness(settings: RunSettings, outcome: Outcome) -> dict[str, str]:
+    """What would make a comparison with another run unfair."""
+    lines = {}
+    if settings.own_model is None and settings.network.mixer is None:
+        is_deeper = settings.traits.has_link and not outcome.is_converted
+        lines["depth"] = (
+            "this network has a digital mixer layer, which digital, emulated and coded ones lack"
+            if is_deeper
+            else "this network lacks the digital mixer layer of those trained through a link"
+        ) + "; to compare them, set network.mixer alike"
+    is_unblocked = settings.channel.options.get("direct_db", 0) is None
+    if (
+        is_unblocked
+        and settings.traits.has_link
+        and settings.medium.target.endswith(".DirectMedium")
+    ):
+        lines["direct path"] = (
+            "medium=direct opens the path that is blocked beside a surface, so it is another "
+            "channel; the control without a surface is ris=none"
+        )
+    return lines

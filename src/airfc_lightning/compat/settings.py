@@ -8,6 +8,10 @@ ADDED_KEYS: dict[str, Any] = {
     "callbacks": {},
     "coded.gap_db": 0.0,
     "data._target_": None,
+    "energy.amplifier_efficiency": 0.5,
+    "energy.conversion_j": 1.15e-11,
+    "energy.element_w": 5e-3,
+    "energy.multiplication_j": 4.6e-12,
     "impairments.pilots._target_": "airfc_lightning.Pilots",
     "impairments.pilots.power_db": None,
     "impairments.pilots.repeats": 0,
@@ -38,7 +42,16 @@ def without_unset_file_keys(keys: dict[str, Any]) -> dict[str, Any]:
     Its saved settings then compare equal and keep their fingerprints, and a subclass of its
     ``FileChannel`` is handed no argument that it does not know.
     """
-    added = "h2_path", "hd_path", "h1_axes", "h2_axes", "hd_axes", "subcarrier", "conjugate"
+    added: tuple[str, ...] = (
+        "h2_path",
+        "hd_path",
+        "h1_axes",
+        "h2_axes",
+        "hd_axes",
+        "subcarrier",
+        "conjugate",
+    )
+    added += ("bandwidth_hz",)
     return {k: v for k, v in keys.items() if k not in added or v not in (None, [])}
 
 

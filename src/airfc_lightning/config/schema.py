@@ -170,6 +170,15 @@ class CodedSection(Section):
     gap_db: Annotated[Finite, Field(ge=0, le=MAX_POWER_DB)] = 0.0
 
 
+class EnergySection(Section):
+    """The assumptions behind ``cost/joules``; docs/costs.md gives their sources."""
+
+    amplifier_efficiency: Annotated[Finite, Field(gt=0, le=1)] = 0.5
+    conversion_j: Annotated[Finite, Field(ge=0)] = 1.15e-11
+    multiplication_j: Annotated[Finite, Field(ge=0)] = 4.6e-12
+    element_w: Annotated[Finite, Field(ge=0)] = 5e-3
+
+
 class DrawsSection(Section):
     draws: Annotated[Count, Field(le=10_000)] = 1
     redraw: Annotated[
@@ -247,6 +256,7 @@ class RunSettings(LinkSettings):
     callbacks: dict[str, Plugin | None] = {}
     monitor: str | None = None
     coded: CodedSection = CodedSection()
+    energy: EnergySection = EnergySection()
     test: DrawsSection = DrawsSection()
 
     @property
@@ -288,6 +298,11 @@ class RunSettings(LinkSettings):
 
     @model_validator(mode="after")
     def _fits_the_mode(self) -> Self:
+        require(
+            self.network.middle or not (self.traits.has_link or self.own_model),
+            "network.middle=false leaves the link's layer out of the paper's network, so it needs "
+            "mode=digital and no network of your own.",
+        )
         require(
             not (self.resume and self.is_solved),
             f"mode={self.mode} trains nothing, so it cannot resume. Use teacher=, or airfc-eval.",

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from airfc_lightning.conversion.converted import ConvertedLayer
 from airfc_lightning.conversion.views import ConvolutionView
@@ -114,3 +115,18 @@ def _is_pair(items: Any) -> bool:
         return isinstance(items, tuple) and inputs.shape[2] != labels.shape[2]
     has_features = inputs.is_floating_point() or inputs.is_complex()
     return has_features and inputs.shape[1:2] != labels.shape[1:2]
+
+
+def samples_in(batch: Any) -> int:
+    """The length of a batch's first tensor, however it is nested."""
+    leaves = tree_leaves(dict(batch) if isinstance(batch, Mapping) else batch)
+    first = next(filter(torch.is_tensor, leaves), None)
+    return len(first) if first is not None and first.ndim else 1
+
+
+def in_precision(batch: Any, dtype: torch.dtype) -> Any:
+    """The batch with its floating-point tensors in ``dtype``."""
+    plain = dict(batch) if isinstance(batch, Mapping) else batch
+    return tree_map_only(
+        Tensor, lambda own: own.to(dtype) if own.is_floating_point() else own, plain
+    )

@@ -13,6 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from airfc_lightning.link.link import Link
+from airfc_lightning.link.transceivers import REAL_PER_COMPLEX
 
 # Where the two factors of a matrix product start among its arguments.
 _PRODUCTS = {"mm": 0, "bmm": 0, "mv": 0, "dot": 0, "addmm": 1, "baddbmm": 1, "addmv": 1}
@@ -87,6 +88,25 @@ class DigitalProducts(TorchDispatchMode):
 
     def _any_weight(self, *tensors: Tensor) -> bool:
         return any(_memory(tensor) in self._weights for tensor in tensors)
+
+
+class RealMultiplications(DigitalProducts):
+    """Counts every matrix product and convolution outside the links, attention's too."""
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result, name = func(*args, **(kwargs or {})), func.overloadpacket.__name__
+        if self._depth:
+            return result
+        if name.startswith("_scaled_dot_product"):
+            queries, keys, values = args[:3]
+            pairs = queries.shape[:-1].numel() * keys.shape[-2]
+            self.count += pairs * (keys.shape[-1] + values.shape[-1])
+        elif count := self._multiplications(name, args, result):
+            self.count += count * (REAL_PER_COMPLEX if args[0].is_complex() else 1)
+        return result
+
+    def _any_weight(self, *tensors: Tensor) -> bool:
+        return True
 
 
 class _Unfused(TorchFunctionMode):

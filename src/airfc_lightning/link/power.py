@@ -121,6 +121,10 @@ class PowerNormalisation(OpensUncountedTraining):
         """How many of a batch's ``uses`` channel uses share one budget."""
         return uses if self.budget == "per_batch" else 1
 
+    def of_one_use(self) -> float:
+        """The budget of one channel use; under ``per_batch``, in the largest batch evaluated."""
+        return float(self.max_power) / self.sharing(self._evaluated_uses or self.trained_uses or 1)
+
     def excess(self) -> Tensor:
         """max(0, P_tx − P) in units of P, which training penalises."""
         return self.log_share.expm1().relu().sum()

@@ -23,11 +23,16 @@ def feature_count(image_shape: tuple[int, int, int]) -> int:
 class _PaperNetwork(nn.Module):
     """What both networks share: the layers before and after the middle one.
 
+    The *mixer* is a digital complex layer before the batch norm. The paper has it only where the
+    link is trained, so its two networks differ in depth.
+
     No layer before the batch norm has a bias: it would be cancelled, and Adam would only amplify
     the rounding errors in its gradient.
     """
 
-    def __init__(self, image_shape: tuple[int, int, int], classes: int, seed: int) -> None:
+    def __init__(
+        self, image_shape: tuple[int, int, int], classes: int, seed: int, mixer: bool
+    ) -> None:
         super().__init__()
         features = feature_count(image_shape)
         with torch.random.fork_rng(devices=[]):
@@ -39,37 +44,51 @@ class _PaperNetwork(nn.Module):
             bound, generator = layer.weight[0].numel() ** -0.5, stream(seed, name)
             for parameter in layer.parameters():
                 nn.init.uniform_(parameter, -bound, bound, generator=generator)
+        if mixer:
+            self.mixer = ComplexLinear(features, features, False, stream(seed, "mixer"))
 
     def encode(self, images: Tensor) -> Tensor:
-        return self.to_complex(self.conv(images).flatten(-3))
+        features = self.to_complex(self.conv(images).flatten(-3))
+        features = self.mixer(features) if "mixer" in self._modules else features
+        return self.activation(self.norm(features))
 
     def decode(self, outputs: Tensor) -> Tensor:
         return self.head(self.to_real(self.activation(outputs)).to(self.head.weight.dtype))
 
 
 class Teacher(_PaperNetwork):
-    """Conv → R2C → BN → CReLU → complex FC (``middle``) → CReLU → C2R → FC."""
+    """Conv → R2C → (mixer) → BN → CReLU → complex FC (``middle``) → CReLU → C2R → FC."""
 
-    def __init__(self, image_shape: tuple[int, int, int], classes: int, seed: int = 0) -> None:
-        super().__init__(image_shape, classes, seed)
+    def __init__(
+        self,
+        image_shape: tuple[int, int, int],
+        classes: int,
+        seed: int = 0,
+        mixer: bool = False,
+        middle: bool = True,
+    ) -> None:
+        super().__init__(image_shape, classes, seed, mixer)
         features = feature_count(image_shape)
-        self.middle = ComplexLinear(features, features, generator=stream(seed, "middle"))
+        layer = ComplexLinear(features, features, generator=stream(seed, "middle"))
+        self.middle = layer if middle else nn.Identity()
 
     def forward(self, images: Tensor) -> Tensor:
-        return self.decode(self.middle(self.activation(self.norm(self.encode(images)))))
+        return self.decode(self.middle(self.encode(images)))
 
 
 class AirNetwork(_PaperNetwork):
-    """Conv → R2C → complex FC → BN → CReLU → ``link`` → CReLU → C2R → FC."""
+    """Conv → R2C → (mixer) → BN → CReLU → ``link`` → CReLU → C2R → FC."""
 
     def __init__(
-        self, image_shape: tuple[int, int, int], classes: int, link: nn.Module, seed: int = 0
+        self,
+        image_shape: tuple[int, int, int],
+        classes: int,
+        link: nn.Module,
+        seed: int = 0,
+        mixer: bool = True,
     ) -> None:
-        super().__init__(image_shape, classes, seed)
-        features = feature_count(image_shape)
-        self.mixer = ComplexLinear(features, features, bias=False, generator=stream(seed, "mixer"))
+        super().__init__(image_shape, classes, seed, mixer)
         self.link = link
 
     def forward(self, images: Tensor, *noise: Tensor) -> Tensor:
-        features = self.activation(self.norm(self.mixer(self.encode(images))))
-        return self.decode(self.link(features, *noise))
+        return self.decode(self.link(self.encode(images), *noise))

@@ -72,7 +72,13 @@ class SimulatedMedium(Medium):
         self.known_channel = _ComplexBuffers() if self.impairments else None
         self.redraw(0)
         self.hardware = self._build_hardware() if self.impairments else None
-        phases = self.random_phases() if self.tunable else channel.aligned_phases(self.route)
+        require(
+            not self.surface.is_absent or self.truth.direct is not None,
+            "Without its surface this channel carries nothing, as the direct path is blocked. Open "
+            "that with channel.direct_db, or take ris=random as the control.",
+        )
+        is_random = self.tunable or self.surface.fixed_at_random
+        phases = self.random_phases() if is_random else channel.aligned_phases(self.route)
         self.setting = nn.Parameter(self.surface.setting_for(phases), requires_grad=self.tunable)
         # Pilots cross the hardware and the setting, so they come last.
         if pilots := pilots_among(self.impairments):

@@ -45,7 +45,7 @@ class LinkView:
         real_modes = values[values > 1e-7 * values[0]]
         edges = np.cumsum(medium.channel.surface_sizes)[:-1]
         diagonal = response.with_gains(medium.stage()).diagonal().cpu().numpy()
-        surfaces = np.split(diagonal, edges) if medium.route else []
+        surfaces = np.split(diagonal, edges) if diagonal.any() else []
         if lacks_gains:
             surfaces = [own / (np.abs(own).max() or 1) for own in surfaces]
         spectrum_db = 20 * np.log10(real_modes)

@@ -122,10 +122,12 @@ class PaperBlueprint(Blueprint):
 
     def build(self, digital: bool) -> nn.Module:
         classes, seed = len(self.task.classes), self.settings.seed
+        network = self.settings.network
+        mixer = not digital if network.mixer is None else network.mixer
         if digital:
-            return Teacher(self._shape, classes, seed)
+            return Teacher(self._shape, classes, seed, mixer, network.middle)
         link = LinkMaker(self.settings, digital=False)(self._features, self._features)
-        return AirNetwork(self._shape, classes, link, seed)
+        return AirNetwork(self._shape, classes, link, seed, mixer)
 
     def plan_links(
         self, teacher: nn.Module, saved: Collection[str] | None = None

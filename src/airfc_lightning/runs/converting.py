@@ -22,7 +22,7 @@ def convert_teacher(
     teacher: nn.Module, plans: Mapping[str, LinkPlan], batches: list[Any], solves: bool
 ) -> nn.Module:
     """``convert_by_plan``, also for a ``LightningModule`` whose batches only its steps can read."""
-    if not isinstance(teacher, LightningModule) or _forward_takes(teacher, batches[0]):
+    if not isinstance(teacher, LightningModule) or forward_takes(teacher, batches[0]):
         return convert_by_plan(teacher, plans, batches, solves)
     require(
         all(plan.objective != "task" for plan in plans.values()),
@@ -32,14 +32,16 @@ def convert_teacher(
     inner = {f"module.{name}": plan for name, plan in plans.items()}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*self.log.*not registered")
-        stepper = convert_by_plan(_Stepper(teacher), inner, [*map(_as_keywords, batches)], solves)
+        stepper = convert_by_plan(Stepper(teacher), inner, [*map(as_keywords, batches)], solves)
     for metric in stepper.modules():
         if isinstance(metric, Metric):
             metric.reset()  # It has counted the calibration batches.
     return stepper.get_submodule("module")
 
 
-class _Stepper(nn.Module):
+class Stepper(nn.Module):
+    """Runs a module on a whole batch, through one of its steps."""
+
     def __init__(self, module: LightningModule) -> None:
         super().__init__()
         self.module = module
@@ -52,14 +54,15 @@ class _Stepper(nn.Module):
         return step(*(batch, 0, 0)[: len(inspect.signature(step).parameters)])
 
 
-def _as_keywords(batch: Any) -> dict[str, Any]:
+def as_keywords(batch: Any) -> dict[str, Any]:
     """The stepper's arguments, with the mask where calibration looks for one."""
     mask = batch.get("attention_mask") if isinstance(batch, Mapping) else None
     return {"batch": batch, "attention_mask": mask}
 
 
 @torch.no_grad()
-def _forward_takes(module: LightningModule, batch: Any) -> bool:
+def forward_takes(module: LightningModule, batch: Any) -> bool:
+    """Whether the module can be called on the batch's inputs."""
     try:
         run(copy.deepcopy(module).eval(), batch)
     except Exception:  # The user's forward has its own arguments, or there is none.

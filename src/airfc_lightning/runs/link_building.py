@@ -59,7 +59,8 @@ def build_medium(
             impairment = impairment.on_link(link.P_max_db, noise_db)
         impairments.append(impairment)
     medium = build("medium", settings.medium, SimulatedMedium, channel, surface, impairments)
-    if channel.recorded and medium.route and not surface.tunable:
+    follows_geometry = not (surface.tunable or surface.fixed_at_random or surface.is_absent)
+    if channel.recorded and medium.route and follows_geometry:
         logger.warning(
             "A channel file has no geometry, so the fixed surface has all phases at zero."
         )

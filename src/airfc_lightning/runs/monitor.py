@@ -12,6 +12,7 @@ LINK_FIGURES = (
     "coded/",
     "cost/channel_uses",
     "cost/energy",
+    "cost/conversions",
     "cost/digital_macs",
     "cost/replaced_macs",
 )

@@ -24,6 +24,7 @@ def build_recipe(settings: RunSettings) -> Recipe:
     # PyTorch's other kernels, and Lightning's gradient clipping, exclude the fused one.
     excluded = settings.trainer.model_extra or {"foreach", "differentiable"} & set(arguments)
     may_fuse = takes("optimizer", section, "fused") and not excluded
+    surface_rate = PROBED_SURFACE_RATE if settings.probes else None
     return Recipe(
         optimizer=partial(_make_optimizer, kind, arguments, may_fuse),
         learning_rate=section.lr,
@@ -31,7 +32,7 @@ def build_recipe(settings: RunSettings) -> Recipe:
         decay_epochs=section.decay_epochs,
         power_penalty=settings.penalty.power,
         surface_penalty=settings.penalty.surface,
-        surface_rate=section.surface_lr or (PROBED_SURFACE_RATE if settings.probes else None),
+        surface_rate=surface_rate if section.surface_lr is None else section.surface_lr,
     )
 
 

@@ -36,6 +36,11 @@ def load_teacher(
         f"teacher={path} was trained on {trained_on}, and this run uses {data.name}. "
         f"Set {key}={trained_on}.",
     )
+    has_mixer = "network.mixer.weight" in checkpoint["state_dict"]
+    require(
+        settings.own_model is not None or has_mixer == bool(settings.network.mixer),
+        f"teacher={path} has another depth. Set network.mixer={str(has_mixer).lower()}.",
+    )
     prefix = "" if settings.module.target else "network."
     state = {name.removeprefix(prefix): value for name, value in checkpoint["state_dict"].items()}
     load_weights(teacher, state, path)

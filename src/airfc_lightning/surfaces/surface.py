@@ -26,11 +26,13 @@ class Surface(nn.Module, ABC):
         symbol: the name of what :meth:`forward` gives, in solution files.
         amplifies: whether each stage adds noise and scales itself to a budget of its own, as an
             ``ActiveSurface`` does. ``power_db`` and ``noise_db`` then give their levels.
+        fixed_at_random: whether, if not tunable, it keeps random phases and not the geometry's.
+        is_absent: whether it stands for no surface at all.
     """
 
     moves: tuple[float, ...] = ()
     symbol = "v"
-    amplifies = False
+    amplifies = fixed_at_random = is_absent = False
     power_db: float | None = None
     noise_db: float | None = None
 

@@ -43,7 +43,9 @@ class Reading:
         """Count what a transmitter radiates and computes."""
         names = "uses", "radiated", "digital_macs", "replaced_macs", "coded_uses", "bits"
         self._add(**{name: getattr(sent, name) for name in names})
-        self._add(energy=sent.radiated)
+        # I and Q at each antenna.
+        conversions = 2 * sent.uses * (link.medium.n_tx + link.medium.n_rx)
+        self._add(energy=sent.radiated, conversions=conversions)
         self.peak = max(self.peak, sent.peak)
         if _reports_loss(link):
             self._add(entering=sent.radiated)
@@ -79,7 +81,7 @@ class Reading:
             figures["coded/bits"] = sums["bits"] / sums["coded_uses"]
         if sums["samples"]:
             figures["cost/channel_uses"] = sums["uses"] / sums["samples"]
-            for name in ("energy", "digital_macs", "replaced_macs"):
+            for name in ("energy", "conversions", "digital_macs", "replaced_macs"):
                 figures[f"cost/{name}"] = sums[name] / sums["samples"]
         return figures
 

@@ -24,7 +24,8 @@ class Recipe:
         optimizer: is called with the parameter groups, each of which holds its rate.
         cosine: whether the rates decay along a cosine, step by step.
         decay_epochs: the length of the cosine; ``None`` is the whole run.
-        surface_rate: the learning rate of the surfaces; ``None`` is ``learning_rate``.
+        surface_rate: the learning rate of the surfaces; ``None`` is ``learning_rate``, and at 0
+            their phases stay as they began.
     """
 
     optimizer: Callable[[list[dict[str, Any]]], Optimizer] = Adam
@@ -40,7 +41,7 @@ class Recipe:
     ) -> list[dict[str, Any]]:
         """The parameters that are trained, by rate."""
         trained = [parameter for parameter in parameters if parameter.requires_grad]
-        apart = set(surfaces) if self.surface_rate else set()
+        apart = set(surfaces) if self.surface_rate is not None else set()
         groups: list[dict[str, Any]] = [
             {"params": [p for p in trained if p not in apart], "lr": self.learning_rate},
             {"params": [p for p in trained if p in apart], "lr": self.surface_rate},

@@ -1,0 +1,2 @@
+_target_: airfc_lightning.RandomSurface
+tunable: false
