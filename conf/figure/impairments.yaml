@@ -1,14 +1,15 @@
-title: Accuracy against each impairment (L = 5, M = 100, K = P = 10 dB)
+title: Accuracy against each impairment (L = 5, M = 100, K = 10 dB, P = −5 dB)
+set: {network.mixer: true, link.P_max_db: -5}
 panels:
   - title: Estimation error
     set: {ris.L: 5}
     x: impairments.estimation.error_db
     x_label: Error relative to each hop (dB)
-    values: [-.inf, -40, -30, -25, -20, -10]
+    values: [-.inf, -30, -20, -10]
     curves: [centralized, distributed, emulated]
     own_curves: &modes
-      centralized: {label: Centralized}
-      distributed: {label: Distributed, set: {mode: distributed}}
+      centralized: {label: Centralized, set: {link.budget: per_sample}}
+      distributed: {label: Distributed, set: {mode: distributed, link.budget: per_sample}}
       emulated: {label: "Emulation (joint, task)", set: {mode: emulation, solver: joint, solver.objective: task}}
   - title: Ageing, with 1 ms a batch
     set: {ris.L: 5}
@@ -21,14 +22,14 @@ panels:
     set: {ris.L: 5}
     x: impairments.phase_error.std_deg
     x_label: Standard deviation (degrees)
-    values: [0, 5, 15, 45]
+    values: [0, 15, 45]
     curves: [centralized, distributed, emulated]
     own_curves: *modes
   - title: Dead elements
     set: {ris.L: 5}
     x: impairments.dead_elements.fraction
     x_label: Fraction of the elements
-    values: [0, 0.02, 0.1, 0.3]
+    values: [0, 0.1, 0.3]
     curves: [centralized, distributed, emulated]
     own_curves: *modes
   - title: Feedback mismatch
