@@ -19,7 +19,7 @@ from airfc_lightning.modes import MODES
 
 # Keys of a group's section that stay when another choice of the group is made.
 _COMMON_KEYS = ("ris.L", "ris.M", "channel.coherence", "data.root", "data.batch_size")
-_FRESH_IN_TEST = ("trainer.", "logger.", "callbacks", "threads")
+_FRESH_IN_TEST = ("trainer.", "logger.", "callbacks", "threads", "test.")
 _FREE_ON_RESUME = (
     *_FRESH_IN_TEST,
     "monitor",

@@ -23,9 +23,13 @@ class Noise(nn.Module):
 
     Draws come from a private stream, whose position is part of the state dict. Each rank of a
     process group has its own.
+
+    Attributes:
+        variant: each number gives every stream other values, whoever restarts it. It is not saved.
     """
 
     amplitude: Tensor
+    variant = 0
 
     def __init__(self, noise_db: float, seed: int = 0) -> None:
         super().__init__()
@@ -58,7 +62,9 @@ class Noise(nn.Module):
 
     def _next(self) -> tuple[int | str, ...]:
         self.draws += 1
-        return (self.stream_seed, self.draws, *(("rank", rank) if (rank := _rank()) else ()))
+        of_rank = ("rank", rank) if (rank := _rank()) else ()
+        of_variant = ("variant", self.variant) if self.variant else ()
+        return (self.stream_seed, self.draws, *of_rank, *of_variant)
 
     def get_extra_state(self) -> Tensor:
         return torch.tensor([self.stream_seed, self.draws])

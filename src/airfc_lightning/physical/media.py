@@ -265,10 +265,35 @@ class SimulatedMedium(Medium):
                 known = impairment.estimate(known, generator)
             self.known_channel.write(known.matrices)
 
-    def _build_hardware(self) -> "_ComplexBuffers":
+    def redraw_faults(self, number: int) -> None:
+        """Switch to hardware number ``number``; a medium is built with number 0."""
+        if self.hardware is None:
+            return
+        self.hardware.write(self._build_hardware(number).read())
+        if self._sounding is not None:
+            # The same pilots cross the new hardware. The truth may have aged since, and stays.
+            truth = self.truth.map(Tensor.clone)
+            self.redraw(0)
+            self.true_channel.write(truth.matrices)
+
+    def has_fading(self) -> bool:
+        """Whether realisations differ."""
+        draws = (self.channel.draw(self.route, n, stream("fades", n)).matrices for n in range(8))
+        first = next(draws)
+        return any(not all(map(torch.equal, first, other)) for other in draws)
+
+    def has_random_faults(self) -> bool:
+        """Whether other hardware would carry a signal differently; feedback does not count."""
+        elements = (self._build_hardware(number).read()[0] for number in range(32))
+        first = next(elements)
+        return any(not torch.equal(first, other) for other in elements)
+
+    def _build_hardware(self, number: int = 0) -> "_ComplexBuffers":
         sizes = (self.channel.elements_on(self.route), self.n_rx, self.n_tx)
         hardware = Hardware(*(torch.ones(size, dtype=torch.complex64) for size in sizes))
-        for impairment, generator in self._streams("hardware"):
+        for impairment, generator in self._streams(
+            "hardware", *([f"draw {number}"] if number else [])
+        ):
             hardware = impairment.build(hardware, generator)
         held = _ComplexBuffers()
         held.write([hardware.elements, hardware.feedback_rx, hardware.feedback_tx])

@@ -9,19 +9,23 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.loggers.logger import DummyLogger
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import Tensor
 
 from airfc_lightning.conversion.link_report import LinkReport, link_report
 from airfc_lightning.data.module import ImageData
 from airfc_lightning.physical.media import SimulatedMedium
-from airfc_lightning.reports.records import Metrics
+from airfc_lightning.progress import progress_bar
+from airfc_lightning.reports.records import Metrics, write_csv
 from airfc_lightning.runs.costs import run_costs
+from airfc_lightning.runs.draw_notes import draw_notes
+from airfc_lightning.runs.draws import each_draw, over_draws
 from airfc_lightning.runs.monitor import LINK_FIGURES
 from airfc_lightning.runs.parts import Parts
+from airfc_lightning.runs.past import Past
 from airfc_lightning.runs.trainers import build_test_trainer, link_callbacks, running
 from airfc_lightning.solvers.problem import History
-from airfc_lightning.training.channel_schedule import ChannelSchedule
 from airfc_lightning.training.classifier import Classifier
 from airfc_lightning.training.emulation import Emulation
 from airfc_lightning.training.link_callback import parts_of
@@ -65,8 +69,14 @@ def evaluate(parts: Parts, validates: bool, shows_progress: bool) -> Outcome:
     is_emulation = settings.is_solved
     outcome = Outcome({"data": parts.data.name}, parts.teacher is not None)
     outcome.channel = next((m.channel.description for m in parts_of(module, SimulatedMedium)), "")
+    past = Past.of(parts)
+    is_stale = not past.validated_alike
     if settings.module.target and curves.rows:
-        outcome.metrics |= {k: v for k, v in curves.rows[-1].items() if k != "epoch"}
+        stale = {*(curves.validation or ()), *(k for k in curves.rows[-1] if k.startswith("val"))}
+        left_out = {"epoch", *(stale if is_stale else ())}
+        outcome.metrics |= {k: v for k, v in curves.rows[-1].items() if k not in left_out}
+    if is_stale:
+        curves.validation = None
     can_test = _can(parts, "test", "test_step")
     is_due = (validates or not can_test) if is_emulation else curves.validation is None
     watched = (settings.monitor or "").removeprefix("val/")
@@ -75,36 +85,25 @@ def evaluate(parts: Parts, validates: bool, shows_progress: bool) -> Outcome:
     is_due |= judges_link or (validates and settings.checkpoint is not None)
     if is_due and _can(parts, "val", "validation_step"):
         meters = [LinkMonitor()] if judges_link and link_callbacks(parts) else []
-        trainer = build_test_trainer(parts, [*link_callbacks(parts), *meters], logger=False)
+        trainer = build_test_trainer(parts, [*past.schedules(parts), *meters], logger=False)
         with running(settings):
             found = trainer.validate(module, parts.data.module, verbose=False)
         # The link's figures have the same names in every stage, and the test's are kept.
         curves.validation = _merged(found)
     outcome.metrics |= curves.validation or {}
-    outcome.logged = set(outcome.metrics) if curves.rows else set()
+    outcome.logged = set(outcome.metrics) if curves.rows and not is_stale else set()
     if judges_link:
         seen = (curves.validation or {}).items()
         outcome.metrics |= {f"val/{k}": v for k, v in seen if k.startswith(LINK_FIGURES)}
 
-    ours: list[ChannelSchedule | LinkMonitor] = [*link_callbacks(parts)]
-    ours += [LinkMonitor()] if ours else []
-    own = [cb for cb in parts.callbacks if not isinstance(cb, Checkpoint | LinkMonitor)]
-    bar: list[Callback] = [Progress("Emulating")] if is_emulation and shows_progress else []
-    trainer = build_test_trainer(parts, [*ours, *own, *bar])
     if can_test:
-        with running(settings):
-            tested = _merged(trainer.test(module, parts.data.module, verbose=False))
-        outcome.metrics |= tested
-        outcome.logged |= set(tested)
+        _test(parts, past, outcome, shows_progress)
     else:
         logger.warning("Nothing is tested: that needs a test_step and a test_dataloader.")
+    if is_emulation:
+        trainer = build_test_trainer(parts, [])
         trainer.strategy.connect(module)
-    for callback in ours:
-        if isinstance(callback, Emulation | LinkMonitor):
-            outcome.metrics |= callback.metrics()  # Exact, where Lightning keeps float32.
-        if isinstance(callback, Emulation):
-            outcome.histories = callback.histories
-            trainer.save_checkpoint(parts.files.path, weights_only=True)
+        trainer.save_checkpoint(parts.files.path, weights_only=True)
     outcome.metrics |= run_costs(parts, outcome.metrics)
     if isinstance(module, Classifier) and can_test:
         outcome.metrics["test/samples"] = module.verdicts.shape[1]
@@ -113,6 +112,35 @@ def evaluate(parts: Parts, validates: bool, shows_progress: bool) -> Outcome:
     if parts.teacher is not None and settings.network.target and parts.data.has("val"):
         outcome.layers = _report_layers(parts)
     return outcome
+
+
+def _test(parts: Parts, past: Past, outcome: Outcome, shows_progress: bool) -> None:
+    settings, schedules = parts.settings, past.schedules(parts)
+    count, rows = settings.test.draws, []
+    meters = [LinkMonitor()] if schedules else []
+    own = [cb for cb in parts.callbacks if not isinstance(cb, Checkpoint | LinkMonitor)]
+    callbacks: list[Callback] = [*schedules, *meters, *own]
+    callbacks += [Progress("Emulating")] * (settings.is_solved and shows_progress and count == 1)
+    # The loggers get the means alone, and a module that writes to its logger still finds one.
+    changes = {"logger": DummyLogger()} if count > 1 and parts.dashboards.loggers else {}
+    with progress_bar("Testing", count, shown=shows_progress and count > 1) as bar:
+        for number in each_draw(parts, schedules, past.realisations):
+            trainer = build_test_trainer(parts, callbacks, **changes)
+            with running(settings):
+                rows.append(_merged(trainer.test(parts.module, parts.data.module, verbose=False)))
+            if count == 1:
+                outcome.logged |= set(rows[0])
+            for callback in (*schedules, *meters):
+                if isinstance(callback, Emulation | LinkMonitor):
+                    rows[-1] |= callback.metrics()  # Exact, where Lightning keeps float32.
+                if isinstance(callback, Emulation) and number == 0:
+                    outcome.histories = callback.histories
+            bar.update()
+    outcome.metrics |= over_draws(rows)
+    outcome.notes |= draw_notes(parts, past, schedules, rows)
+    if count > 1:
+        outcome.logged -= set(rows[0])
+        write_csv(parts.folder.draws, [{"draw": n} | row for n, row in enumerate(rows)])
 
 
 def _can(parts: Parts, loader: str, step: str) -> bool:

@@ -27,6 +27,7 @@ class RunFolder:
     curves = _file("curves.csv")
     overview = _file("overview.png")
     layers = _file("layers.csv")
+    draws = _file("draws.csv")
     error = _file("error.txt")
 
     @classmethod
@@ -59,7 +60,7 @@ class RunFolder:
 
     def claim(self, settings: RunSettings) -> None:
         """Make this the folder of a run: no result of another may stand beside its config."""
-        for stale in (self.metrics, self.error, self.overview, self.layers):
+        for stale in (self.metrics, self.error, self.overview, self.layers, self.draws):
             stale.unlink(missing_ok=True)
         key = fingerprint(settings, self.path)
         if self.owner != key:

@@ -18,6 +18,7 @@ from airfc_lightning.reports.records import write_csv, write_metrics
 from airfc_lightning.reports.style import metric_text
 from airfc_lightning.runs.converting import convert_teacher
 from airfc_lightning.runs.datasets import build_data
+from airfc_lightning.runs.draw_notes import check_draws
 from airfc_lightning.runs.evaluation import Outcome, evaluate
 from airfc_lightning.runs.fitting import fit
 from airfc_lightning.runs.folder import RunFolder
@@ -85,6 +86,7 @@ class Job:
         parts = self.parts
         if parts.dashboards.loggers:
             return
+        check_draws(parts)
         self.folder.claim(self.settings)
         run_id = read_checkpoint(self.start).get("wandb_id") if self.start else None
         parts.dashboards = open_dashboards(

@@ -16,6 +16,8 @@ LINK_FIGURES = (
     "cost/digital_macs",
     "cost/replaced_macs",
 )
+# What several draws add to the name of a test's figure.
+SPREADS = ("_ci", "_min", "_max")
 
 logger = logging.getLogger(__name__)
 
@@ -27,6 +29,8 @@ def headline(monitor: str | None, names: Collection[str]) -> str | None:
     if monitor is not None:
         logger.warning("monitor=%s was not logged. Choose from: %s.", monitor, ", ".join(names))
     own = [name for name in names if name.startswith(("test", "val")) and name != "test/samples"]
+    spreads = {f"{name}{suffix}" for name in names for suffix in SPREADS}
+    own = [name for name in own if name not in spreads]
     own.sort(key=lambda name: (not name.startswith("test"), "accuracy" not in name, "loss" in name))
     return next(iter(own), None)
 

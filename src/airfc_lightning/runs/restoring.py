@@ -8,6 +8,7 @@ from airfc_lightning.compat.released_runs import (
     migrated_weights,
 )
 from airfc_lightning.compat.tiled_layers import is_solved
+from airfc_lightning.config.flat import flatten
 from airfc_lightning.config.schema import RunSettings, parse
 from airfc_lightning.link.air_linear import AirLinear
 from airfc_lightning.link.link import Link
@@ -21,6 +22,10 @@ _LEVELS = (
     "noise.amplitude",
     "stage_control.own_power",
     "stage_control.own_amplitude",
+)
+_NOT_IN_VALIDATION = (
+    *("checkpoint", "resume", "monitor", "threads", "callbacks", "data.root", "data.mirror"),
+    *("logger.", "optimizer.", "penalty.", "test.", "trainer."),
 )
 
 
@@ -64,6 +69,16 @@ def restore_trained(parts: Parts, path: Path) -> None:
                 module.follow_stages(earlier, gain_change_db)
             else:
                 module.follow_levels(power_change_db, gain_change_db)
+
+
+def validates_alike(settings: RunSettings, trained: RunSettings) -> bool:
+    """Whether validation under ``settings`` would find what it found in training."""
+    first, second = (
+        {k: v for k, v in flatten(own.model_dump()).items() if not k.startswith(_NOT_IN_VALIDATION)}
+        | {"precision": own.trainer.precision, "root": own.data.target and own.data.root}
+        for own in (settings, trained)
+    )
+    return first == second
 
 
 def _world(settings: RunSettings) -> tuple[object, ...]:

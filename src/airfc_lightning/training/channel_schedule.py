@@ -1,8 +1,10 @@
 """When the channel changes."""
 
 import logging
+import math
 from collections.abc import Sequence
 from copy import deepcopy
+from dataclasses import dataclass
 from itertools import chain
 from numbers import Integral
 from typing import Any
@@ -13,10 +15,24 @@ from torch import nn
 
 from airfc_lightning.conversion.converted import ConvertedLayer
 from airfc_lightning.errors import require
+from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.training.link_callback import LinkCallback, Loader, parts_of
 
 logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Draw:
+    """Which channels and hardware a test meets; by default, those of a test that is not repeated.
+
+    Attributes:
+        fading: the number of its first realisation, in a sequence that only such draws meet.
+        faults: the number of its hardware.
+    """
+
+    fading: int | None = None
+    faults: int = 0
 
 
 class ChannelSchedule(LinkCallback):
@@ -25,10 +41,18 @@ class ChannelSchedule(LinkCallback):
     Validation and test each have their own sequence of realisations, and predict sees test's.
     Every loader starts from training's channel, which is put back afterwards. There is no state
     to resume: the channel is in the module's buffers, and the batch number in the trainer.
+    If one realisation lasts for all of training, validation and test stay on it.
 
     Args:
         coherence: batches that a realisation lasts; ``None`` is the whole run.
+
+    Attributes:
+        training_batches: how long training is; 0 until this callback has seen it, or is told.
+        draw: what the next test meets.
+        next_realisation: the first number that no draw of the fading has taken.
     """
+
+    solves = False
 
     def __init__(self, coherence: int | None = None) -> None:
         is_count = isinstance(coherence, Integral) and not isinstance(coherence, bool)
@@ -38,8 +62,9 @@ class ChannelSchedule(LinkCallback):
             "keep one realisation.",
         )
         self.coherence = None if coherence is None else int(coherence)
+        self.training_batches, self.draw, self.next_realisation = 0, Draw(), 0
         self._media: list[Medium] = []
-        self._kept: _Snapshot | None = None
+        self._kept: Snapshot | None = None
         self._loaders_met: set[Loader] = set()
 
     def setup(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
@@ -65,15 +90,38 @@ class ChannelSchedule(LinkCallback):
 
     def advance(self, batch: int, phase: str) -> bool:
         """Move on to a batch, and say whether a new realisation began."""
-        return sum(medium.advance(batch, self.coherence, phase) for medium in self._media) > 0
+        coherence = self.coherence if phase == "train" else self.test_coherence
+        draw = self.draw if phase == "test" else Draw()
+        if draw.faults and batch == 0:
+            for medium in self._media:
+                if isinstance(medium, SimulatedMedium):
+                    medium.redraw_faults(draw.faults)
+        if draw.fading is not None:
+            phase, coherence = f"draws from {draw.fading}", coherence or (None if batch else 1)
+            batch += draw.fading * (coherence or 1)
+            if coherence is not None:
+                self.next_realisation = max(self.next_realisation, batch // coherence + 1)
+        return sum(medium.advance(batch, coherence, phase) for medium in self._media) > 0
+
+    @property
+    def test_coherence(self) -> int | None:
+        """The batches that a realisation lasts in validation and test."""
+        outlasts_training = 0 < self.training_batches <= (self.coherence or 0)
+        return None if outlasts_training and not self.solves else self.coherence
 
     def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, index: int) -> None:
         # Unlike `global_step` this counts batches, and it needs no length of an epoch.
         batches: Any = trainer.fit_loop.epoch_loop.batch_progress.total
         self.advance(batches.processed, "train")
+        if self.coherence is not None:
+            self.training_batches = _planned_batches(trainer) or batches.processed + 1
+
+    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
+        batches: Any = trainer.fit_loop.epoch_loop.batch_progress.total
+        self.training_batches = batches.processed
 
     def begin_evaluation(self) -> None:
-        self._kept, self._loaders_met = _Snapshot(self.changed_parts()), set()
+        self._kept, self._loaders_met = Snapshot(self.changed_parts()), set()
 
     def begin_evaluation_batch(self, phase: str, batch: Any, index: int, loader: Loader) -> None:
         if self._kept is not None and self._loaders_met and loader not in self._loaders_met:
@@ -93,7 +141,16 @@ class ChannelSchedule(LinkCallback):
         self._kept = None
 
 
-class _Snapshot:
+def _planned_batches(trainer: Trainer) -> int:
+    """The length of training, or 0 if it has no set end."""
+    ends = (
+        trainer.num_training_batches * (trainer.max_epochs or -1),
+        trainer.max_steps * trainer.accumulate_grad_batches,
+    )
+    return int(min((end for end in ends if 0 < end < math.inf), default=0))
+
+
+class Snapshot:
     """The tensors and extra state of some modules."""
 
     def __init__(self, roots: Sequence[nn.Module]) -> None:
@@ -111,6 +168,11 @@ class _Snapshot:
             for part in parts
             if type(part).get_extra_state is not nn.Module.get_extra_state
         ]
+
+    @property
+    def size(self) -> int:
+        """In bytes."""
+        return sum(kept.nbytes for *_, kept in self._tensors)
 
     @torch.no_grad()
     def restore(self) -> None:

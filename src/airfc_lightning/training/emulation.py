@@ -12,13 +12,15 @@ from torch import nn
 from airfc_lightning.conversion.converted import ConvertedLayer
 from airfc_lightning.errors import require
 from airfc_lightning.solvers.problem import History
-from airfc_lightning.training.channel_schedule import ChannelSchedule
+from airfc_lightning.training.channel_schedule import ChannelSchedule, Snapshot
 from airfc_lightning.training.link_callback import Loader, parts_of
 
 # The weight error and the noise error of one realisation, over all layers.
 Errors = tuple[float, float]
 # The same, and then Shannon's limit: NaN unless every layer has one.
 Scores = tuple[float, float, float]
+
+MOST_REMEMBERED_BYTES = 2**28
 
 
 class Emulation(ChannelSchedule):
@@ -35,7 +37,10 @@ class Emulation(ChannelSchedule):
         errors: the weight error and the noise error over all layers, for each realisation of the
             last evaluation.
         histories: the solver's progress on each of those realisations, for the first layer.
+        remembers: keep a test's solutions for the next test, which must differ only in its noise.
     """
+
+    solves = True
 
     def __init__(self, coherence: int | None = None) -> None:
         super().__init__(coherence)
@@ -47,6 +52,8 @@ class Emulation(ChannelSchedule):
         self._loader: Loader = None
         self._epoch_errors: list[Scores] = []
         self._training_errors: Scores | None = None
+        self.remembers = False
+        self._solutions: dict[tuple[Loader, int], tuple[Snapshot, Scores, History]] = {}
 
     def metrics(self) -> dict[str, float]:
         """Means over the realisations of the last evaluation, all loaders together."""
@@ -67,7 +74,7 @@ class Emulation(ChannelSchedule):
     def advance(self, batch: int, phase: str) -> bool:
         redrawn = super().advance(batch, phase)
         if redrawn or batch == 0:
-            errors, history = self._solve()
+            errors, history = self._recall(batch) if self.remembers else self._solve()
             if phase == "train":
                 self._training_errors = errors
                 self._epoch_errors.append(errors)
@@ -113,6 +120,15 @@ class Emulation(ChannelSchedule):
         self._epoch_errors = [_scores(*errors) for errors in state_dict["epoch_errors"]]
         last = state_dict["training_errors"]
         self._training_errors = None if last is None else _scores(*last)
+
+    def _recall(self, batch: int) -> tuple[Scores, History]:
+        if known := self._solutions.get((self._loader, batch)):
+            known[0].restore()
+            return known[1:]
+        found, solution = self._solve(), Snapshot(self._layers)
+        if (len(self._solutions) + 1) * solution.size <= MOST_REMEMBERED_BYTES:
+            self._solutions[self._loader, batch] = solution, *found
+        return found
 
     def _solve(self) -> tuple[Scores, History]:
         fits = [layer.refit() for layer in self._layers]
