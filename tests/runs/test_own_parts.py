@@ -137,12 +137,12 @@ def test_a_module_resumes_exactly():
 
 def test_a_sweep_plots_the_monitored_metric(command, monkeypatch):
     drawn = []
-    monkeypatch.setattr("airfc_lightning.reports.sweep_summary._draw", lambda *a: drawn.append(a))
+    monkeypatch.setattr("airfc_lightning.sweeps.summary.write_plot", lambda *a: drawn.append(a))
     sweep = ("-m", "link.P_max_db=-30,10", "hydra.sweep.dir=sweep")
     command("train", *MODULE, *sweep)
     command("train", *MODULE, *sweep, "monitor=val/mse")
     weak, strong = (float(row["test/mse"]) for row in rows_of("sweep/summary.csv"))
-    assert weak > 2 * strong and [call[-1] for call in drawn] == ["test/mse", "val/mse"]
+    assert weak > 2 * strong and [call[0].ys[0] for call in drawn] == ["test/mse", "val/mse"]
     assert len(list(Path("sweep").glob("*/metrics.json"))) == 2
 
 

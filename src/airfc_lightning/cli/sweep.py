@@ -33,7 +33,7 @@ def run_sweep(
     lines = {"finished": f"{len(summary.rows) - len(failed)} of {len(summary.rows)} jobs"}
     lines |= _channels_read(grid)
     lines |= dict(zip(("table", "plot"), map(pasteable, summary.written), strict=False))
-    print_summary(lines | summary.whereabouts)
+    print_summary(lines | summary.about_plot | summary.whereabouts)
     causes = []
     for row in failed[:10]:
         overrides = " ".join(f"{key}={row[key]}" for key in summary.swept)

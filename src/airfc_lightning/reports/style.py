@@ -31,6 +31,7 @@ _STYLE: Any = {
     "legend.frameon": False,
     "lines.markersize": 4,
     "pdf.fonttype": 42,
+    "svg.fonttype": "none",
     # Labels hold users' text, in which a dollar sign is not mathematics.
     "text.parse_math": False,
     "axes.formatter.useoffset": False,
@@ -43,6 +44,29 @@ AXIS_LABELS = {
     "channel.gain_db": "Channel gain (dB)",
     "ris.M": "Surface elements M",
     "ris.L": "Surfaces L",
+    "ris.bits": "Bits per element",
+    "optimizer.lr": "Learning rate",
+    "mode": "Mode",
+    "ris": "Surface",
+    "medium": "Medium",
+    "channel": "Channel",
+    "solver": "Solver",
+    "data": "Data set",
+    "link/snr_db": "Received SNR (dB)",
+    "link/power_db": "Power per channel use (dB)",
+    "link/noise_db": "Noise power σ² (dB)",
+    "link/radiated_power": "Radiated power per channel use",
+    "cost/channel_uses": "Channel uses per sample",
+    "cost/energy": "Power × channel uses per sample",
+    "cost/digital_macs": "Transceiver multiplications per sample",
+    "cost/replaced_macs": "Replaced multiplications per sample",
+    "cost/network_macs": "Digital multiplications per sample",
+    "cost/pilot_uses": "Channel uses for pilots",
+    "cost/training_uses": "Channel uses for training",
+    "cost/control_values": "Control values sent in training",
+    "cost/seconds": "Air time per sample (s)",
+    "cost/joules": "Energy per sample (J)",
+    "cost/digital_joules": "Replaced layers' energy per sample (J)",
     "test/accuracy": "Test accuracy (%)",
     "val/accuracy": "Validation accuracy (%)",
     "emulation/sum_error": "Sum error",
@@ -58,9 +82,11 @@ def metric_text(name: str, value: float) -> str:
 
 
 @contextmanager
-def picture(*paths: Path, size: tuple[float, float], dpi: int = 120) -> Iterator[Figure]:
+def picture(
+    *paths: Path, size: tuple[float, float], dpi: int = 120, style: Any = None
+) -> Iterator[Figure]:
     """A figure to draw on, saved afterwards to each path in the format of its ending."""
-    with matplotlib.rc_context(_STYLE):
+    with matplotlib.rc_context(_STYLE | (style or {})):
         figure = Figure(figsize=size, layout="constrained")
         yield figure
         for path in paths:

@@ -1,21 +1,29 @@
 """What a grid sweep found."""
 
+import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from airfc_lightning.console import pasteable
+from airfc_lightning.errors import InputError
+from airfc_lightning.plotting.finished_runs import read_run
+from airfc_lightning.plotting.plot_files import describe_intervals, write_plot
+from airfc_lightning.plotting.plot_series import arrange
 from airfc_lightning.reports.dashboards import Dashboards, wandb_logger
-from airfc_lightning.reports.records import columns_of, read_metrics
-from airfc_lightning.reports.sweep_summary import Row, write_sweep_summary
+from airfc_lightning.reports.records import columns_of, read_metrics, write_csv
 from airfc_lightning.runs.folder import RunFolder
 from airfc_lightning.runs.loggers import destination
 from airfc_lightning.runs.monitor import headline
 from airfc_lightning.sweeps.grid import Grid
 from airfc_lightning.sweeps.hydra_jobs import sweep_name
+
+Row = dict[str, Any]
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -26,6 +34,7 @@ class Summary:
     swept: list[str]
     written: list[Path]
     whereabouts: dict[str, str]
+    about_plot: dict[str, str] = field(default_factory=dict)
 
 
 def summarise(grid: Grid) -> Summary:
@@ -39,7 +48,9 @@ def summarise(grid: Grid) -> Summary:
     ]
     finished = [row for row in rows if row["status"] == "finished"]
     metric = headline(settings.monitor, columns_of(finished)) if finished else None
-    written = write_sweep_summary(root, rows, swept, metric)
+    write_csv(root / "summary.csv", rows)
+    about_plot = _plot(root, finished, metric)
+    written = [root / "summary.csv", *([root / "summary.png"] if about_plot else [])]
     whereabouts = {}
     if settings.logger.name == "tensorboard":
         whereabouts["TensorBoard"] = f"tensorboard --logdir {pasteable(root)}"
@@ -53,7 +64,28 @@ def summarise(grid: Grid) -> Summary:
         upload = {"W&B": f"offline; upload with: wandb sync {every_run}"}
         whereabouts = upload if board.is_offline else board.whereabouts
         board.close(succeeded=True)
-    return Summary(rows, swept, written, whereabouts)
+    return Summary(rows, swept, written, whereabouts, about_plot)
+
+
+def _plot(root: Path, finished: Sequence[Row], metric: str | None) -> dict[str, str]:
+    """Draw as ``airfc-plot`` does by default, and return lines for the terminal."""
+    png, pdf, points = (root / f"summary{end}" for end in (".png", ".pdf", "_points.csv"))
+    for stale in (png, pdf, points):
+        stale.unlink(missing_ok=True)
+    if metric is None:
+        return {}
+    errors = {"emulation/sum_error"}.intersection(columns_of(finished)) - {metric}
+    try:
+        runs = [read_run(root / row["job"]) for row in finished]
+        plot = arrange(runs, ys=[metric, *errors])
+    except InputError as error:
+        logger.warning("The sweep has no plot: %s", error)
+        return {}
+    intervals = describe_intervals(plot)
+    data = ", ".join(sorted({run.get("data") for run in runs}))
+    title = f"{data}; intervals: {intervals.partition(';')[0].partition(',')[0]}"
+    write_plot(plot, [png, pdf], points, title)
+    return {"as PDF": pasteable(pdf), "points": pasteable(points), "intervals": intervals}
 
 
 def _values(overrides: Sequence[str]) -> dict[str, Any]:
