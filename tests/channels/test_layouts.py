@@ -123,7 +123,8 @@ def test_each_shape_is_read_right_or_warned_of_or_refused(layout, warnings_logge
         assert found == expected.get(size, "right"), size
         offered = re.findall(r"h1_axes=(\w+)\W+(?:channel\.)?h2_axes=(\w+)", told)
         assert bool(offered) == (found != "right"), size
-        if found in ("warned", "misread"):
+        if found != "right":
+            offered = [axes for axes in offered if found != "refused" or "f" not in "".join(axes)]
             channels = (ArrayChannel(*arrays, h1_axes=h1, h2_axes=h2) for h1, h2 in offered)
             assert any(holds(channel, *truth) for channel in channels), size
 

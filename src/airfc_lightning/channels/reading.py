@@ -43,7 +43,14 @@ def settle(
         reading = _last_axis_as_realisations(matrices, reading)
     lengths = lengths_of(matrices, reading)
     assert lengths is not None
-    _check_subcarrier(matrices, reading, lengths["f"], subcarrier)
+    if subcarrier is None and lengths["f"] > 1:
+        raise _no_subcarrier(matrices, reading, lengths["f"], unusual(matrices, named, order))
+    require(
+        subcarrier is None or 0 <= subcarrier < lengths["f"],
+        f"channel.subcarrier={subcarrier}, but as {as_keys(reading)} the shapes "
+        f"{_shapes(matrices)} have subcarriers 0 to {lengths['f'] - 1}. Choose one, or name an "
+        "axis f.",
+    )
     if pairs := _as_pairs(matrices, reading, named):
         logger.warning(
             "%s: read as real numbers. If the axis of two holds real and imaginary parts, set %s. "
@@ -67,14 +74,14 @@ def _only_reading(matrices: Matrices, named: Reading, order: str | None) -> Read
     if len(readings) > 1:
         readings = _square_direct_path(matrices, readings) or readings
     if len(readings) > 1:
-        ways = [f"{_keys(reading)} ({_sizes(matrices, reading)})" for reading in readings[:3]]
+        readings += filter(None, [_stepped(matrices, reading) for reading in readings])
         by_order = not order and all(
             len(fitting(matrices, named, end)) == 1 for end in ("first", "last")
         )
         raise InputError(
             f"the shapes {_shapes(matrices)} can be read in {len(readings)} ways."
             + " Set channel.realisation_axis=first or channel.realisation_axis=last." * by_order
-            + f"\n{'Or set' if by_order else 'Set'} {' or '.join(ways)}."
+            + f"\n{'Or set' if by_order else 'Set'} {_ways(matrices, readings[:4])}."
         )
     (reading,) = readings
     others = unusual(matrices, named, order) if len(matrices) > 1 else []
@@ -106,6 +113,10 @@ def _square_direct_path(matrices: Matrices, readings: list[Reading]) -> list[Rea
 
 def _keys(reading: Reading) -> str:
     return as_keys({matrix: axes.replace("p", "1") for matrix, axes in reading.items()})
+
+
+def _ways(matrices: Matrices, readings: list[Reading]) -> str:
+    return " or ".join(f"{_keys(reading)} ({_sizes(matrices, reading)})" for reading in readings)
 
 
 def _sizes(matrices: Matrices, reading: Reading) -> str:
@@ -144,12 +155,19 @@ def _without_paths(matrices: Matrices, reading: Reading) -> Reading:
     return {matrix: axes.replace("p", "1") for matrix, axes in reading.items()}
 
 
+def _stepped(matrices: Matrices, reading: Reading) -> Reading:
+    """The reading with its subcarriers as realisations, if it has only the former."""
+    lengths = lengths_of(matrices, reading) or {}
+    if lengths["s"] > 1 or lengths["f"] == 1:
+        return {}
+    return {m: a.replace("s", "1").replace("f", "s") for m, a in reading.items()}
+
+
 def _last_axis_as_realisations(matrices: Matrices, reading: Reading) -> Reading:
     """Where nothing else varies, the last axis is a sequence of channels, whatever it steps."""
     lengths = lengths_of(matrices, reading) or {}
-    if lengths["s"] > 1 or lengths["f"] == 1:
+    if not (stepped := _stepped(matrices, reading)):
         return reading
-    stepped = {m: a.replace("s", "1").replace("f", "s") for m, a in reading.items()}
     logger.warning(
         "%s: the last axis is read as %s realisations. If it holds subcarriers, "
         "channel.subcarrier=0 takes one. To confirm, set %s.",
@@ -158,22 +176,17 @@ def _last_axis_as_realisations(matrices: Matrices, reading: Reading) -> Reading:
     return stepped
 
 
-def _check_subcarrier(
-    matrices: Matrices, reading: Reading, count: int, subcarrier: int | None
-) -> None:
-    if subcarrier is None and count > 1:
-        pairs = _as_pairs(matrices, reading, {})
-        raise InputError(
-            f"the shapes {_shapes(matrices)} hold {count} subcarriers, if read as DeepMIMO or "
-            f"Sionna saves them or as you named them.\nTo take the first, set {as_keys(reading)} "
-            "channel.subcarrier=0."
-            + f" If they are real and imaginary parts, set {as_keys(pairs)}."
-            * bool(pairs)
-        )
-    require(
-        subcarrier is None or 0 <= subcarrier < count,
-        f"channel.subcarrier={subcarrier}, but as {as_keys(reading)} the shapes "
-        f"{_shapes(matrices)} have subcarriers 0 to {count - 1}. Choose one, or name an axis f.",
+def _no_subcarrier(
+    matrices: Matrices, reading: Reading, count: int, others: list[Reading]
+) -> InputError:
+    pairs = _as_pairs(matrices, reading, {})
+    others = [other for other in others if "f" not in "".join(other.values())]
+    return InputError(
+        f"the shapes {_shapes(matrices)} hold {count} subcarriers, if read as DeepMIMO or "
+        f"Sionna saves them or as you named them.\nTo take the first, set {as_keys(reading)} "
+        "channel.subcarrier=0."
+        + f" If they are real and imaginary parts, set {as_keys(pairs)}." * bool(pairs)
+        + f" If there are no subcarriers, set {_ways(matrices, others[:3])}." * bool(others)
     )
 
 
