@@ -63,7 +63,7 @@ def test_figures_are_made_judged_and_not_made_twice(command, capsys):
     page = Path("out/report.html").read_text()
     assert "<script>" not in page and "QUICK" in page and page.count("data:image/png") == 2
     command("reproduce", *arguments)
-    assert "18 runs, 18 already finished" in capsys.readouterr().out
+    assert "18 runs, 18 already finished; workers=1.\n" in capsys.readouterr().out
 
 
 def test_a_figures_table_names_the_panel_of_each_row(command):

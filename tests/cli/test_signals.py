@@ -124,6 +124,21 @@ def test_sigterm_leaves_no_process_behind(folder, arguments):
 
 
 @pytest.mark.slow
+def test_sigterm_cancels_the_jobs_of_a_submitit_sweep():
+    arguments = "-m", "hydra/launcher=submitit_local", "hydra.sweep.dir=sweep"
+    earlier = signal.signal(signal.SIGINT, signal.SIG_IGN)  # As for a script's background command.
+    with started(*arguments, "trainer.max_epochs=10000") as process:
+        signal.signal(signal.SIGINT, earlier)
+        wait_for_epochs(process, "sweep/0", 1)
+        process.terminate()
+        assert process.wait(timeout=120) == 143
+        deadline = time.monotonic() + 30
+        while group_of(process) and time.monotonic() < deadline:
+            time.sleep(0.1)
+        assert not group_of(process)
+
+
+@pytest.mark.slow
 def test_under_submitit_a_job_survives_sigterm_and_goes_on_after_a_requeue():
     arguments = "-m", "hydra/launcher=submitit_local", "hydra.sweep.dir=sweep"
     with started(*arguments, "trainer.max_epochs=30") as process:

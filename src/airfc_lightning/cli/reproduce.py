@@ -34,8 +34,7 @@ def _reproduce(config: DictConfig) -> None:
     work = Reproduction(settings, figures)
     print(
         f"Budget {settings.budget.name}: {len(work.jobs)} runs, "
-        f"{len(work.jobs) - len(work.pending)} already finished. Estimated time: "
-        f"{_duration(sum(work.costs) / work.workers)} with workers={work.workers}.",
+        f"{len(work.jobs) - len(work.pending)} already finished; workers={work.workers}.",
         flush=True,
     )
     failed = work.run()

@@ -11,6 +11,7 @@ from airfc_lightning.config.saved import settings_of
 from airfc_lightning.config.schema import RunSettings
 from airfc_lightning.errors import require
 from airfc_lightning.reports.records import Metrics, read_metrics
+from airfc_lightning.runs.datasets import load_images
 from airfc_lightning.runs.folder import RunFolder
 from airfc_lightning.runs.job import Job, job_name
 from airfc_lightning.runs.loading import load_saved, vouch_for
@@ -55,6 +56,8 @@ def run(*overrides: str) -> Run:
         with as_current_job(config, folder):
             settings = settings_of(config, config.hydra)
         vouch_for(settings)
+        if settings.data.name == "image_folder":
+            load_images.cache_clear()  # The images may have changed since the last call.
         job = Job(settings, RunFolder(folder), job_name(settings, overrides), shows_progress=True)
         outcome = job.run()
         return Run(outcome.metrics if outcome else {}, job.parts.network.eval(), settings, folder)

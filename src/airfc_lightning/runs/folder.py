@@ -11,6 +11,7 @@ from airfc_lightning.config.schema import RunSettings
 from airfc_lightning.files.atomic import write_atomically
 from airfc_lightning.reports.records import write_csv
 from airfc_lightning.runs.fingerprint import fingerprint, recorded
+from airfc_lightning.runs.own_inputs import SOURCES_FILE, changed, record, source_digests
 
 
 def _file(name: str) -> Any:
@@ -56,14 +57,22 @@ class RunFolder:
     def is_finished(self, settings: RunSettings) -> bool:
         """Whether a run with these very settings and input files finished here."""
         keys = [fingerprint(settings, self.path, as_released) for as_released in (False, True)]
-        return self.metrics.is_file() and self.owner in keys
+        is_stale = changed(self.path / SOURCES_FILE, source_digests(settings))
+        return self.metrics.is_file() and self.owner in keys and not is_stale
 
     def claim(self, settings: RunSettings) -> None:
         """Make this the folder of a run: no result of another may stand beside its config."""
         for stale in (self.metrics, self.error, self.overview, self.layers, self.draws):
             stale.unlink(missing_ok=True)
         key = fingerprint(settings, self.path)
-        if self.owner != key:
+        sources = source_digests(settings)
+        is_stale = self.owner == key and changed(self.path / SOURCES_FILE, sources)
+        if is_stale and not (
+            settings.resume and self.checkpoint.resolve() == Path(settings.resume).resolve()
+        ):
+            self.checkpoint.unlink(missing_ok=True)  # The job would go on from the old code's.
+        record(self.path / SOURCES_FILE, sources)
+        if self.owner != key or is_stale:
             self.curves.unlink(missing_ok=True)
         text = yaml.safe_dump(recorded(settings), sort_keys=False, allow_unicode=True)
         write_atomically(self.path / "config.yaml", text)

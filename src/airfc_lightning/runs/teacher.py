@@ -1,5 +1,6 @@
 """The frozen digital model that emulation starts from."""
 
+import logging
 from pathlib import Path
 
 from filelock import FileLock
@@ -12,9 +13,12 @@ from airfc_lightning.runs.datasets import build_data, cache_folder
 from airfc_lightning.runs.fingerprint import digest, file_digest, files_in, recorded, telling
 from airfc_lightning.runs.fitting import fit
 from airfc_lightning.runs.folder import RunFolder
+from airfc_lightning.runs.own_inputs import folder_digest, named_folders, source_digests
 from airfc_lightning.runs.parts import Parts, choose_blueprint
 from airfc_lightning.runs.run_data import RunData
 from airfc_lightning.training.checkpoints import load_weights, read_checkpoint
+
+logger = logging.getLogger(__name__)
 
 
 def load_teacher(
@@ -72,7 +76,7 @@ def _cached_teacher(settings: RunSettings, shows_progress: bool) -> Path:
     # The data's digest covers only its first batches.
     own += map(file_digest, files_in(digital.data, digital.module))
     key = digest([data.digest, repr(model), first_weights, recipe, *own])
-    folder = RunFolder(cache_folder() / "teachers" / key)
+    folder = RunFolder(_place_in_cache(key, digital))
     folder.path.mkdir(parents=True, exist_ok=True)
     finished = folder.path / "teacher.ckpt"
     with FileLock(folder.path / ".lock"):
@@ -82,3 +86,23 @@ def _cached_teacher(settings: RunSettings, shows_progress: bool) -> Path:
             fit(parts, start, "Training the teacher" if shows_progress else None)
             folder.checkpoint.replace(finished)
     return finished
+
+
+def _place_in_cache(key: str, digital: RunSettings) -> Path:
+    """The teacher's folder, which also depends on the user's code, folders and network's files."""
+    sections = ("data", "module", "network", "optimizer")
+    inputs = source_digests(digital, sections)
+    inputs |= {name: folder_digest(name) for name in named_folders(digital, sections)}
+    inputs |= {str(path): file_digest(path) for path in files_in(digital.network)}
+    released = cache_folder() / "teachers" / key
+    if not inputs:
+        return released
+    if not (released / "teacher.ckpt").is_file():
+        return released.with_name(digest([key, sorted(inputs.values())]))
+    logger.warning(
+        "An earlier release cached this teacher, with no record to check %s against. "
+        "To train it again, delete %s.",
+        ", ".join(inputs),
+        released,
+    )
+    return released

@@ -1,4 +1,4 @@
-"""Roughly how long a job takes. It only orders the work and feeds estimates of the time left."""
+"""Roughly how long a job takes. It only orders the work and weighs jobs in a progress bar."""
 
 import math
 

@@ -21,7 +21,9 @@ from airfc_lightning.files.atomic import write_atomically
 from airfc_lightning.runs.fingerprint import fingerprint
 from airfc_lightning.runs.folder import RunFolder
 from airfc_lightning.runs.job import Job
+from airfc_lightning.sweeps.cancelling import cancelling_on_signal
 from airfc_lightning.sweeps.hydra_jobs import ComposedOverride, ReusingLoader, numbered
+from airfc_lightning.sweeps.staleness import warn_of_stale_jobs
 from airfc_lightning.sweeps.watching import watching
 
 logger = logging.getLogger(__name__)
@@ -69,10 +71,10 @@ class Grid:
             point = Point(overrides, own, RunFolder(self.root / str(own.hydra.sweep.subdir)))
             point.place(point.folder)
             self.points.append(point)
-        self.sound = [p.settings for p in self.points if isinstance(p.settings, RunSettings)]
+        any_is_sound = any(isinstance(point.settings, RunSettings) for point in self.points)
         for point in self.points:
             if isinstance(point.settings, InputError):
-                require(bool(self.sound), str(point.settings))
+                require(any_is_sound, str(point.settings))
                 logger.warning("A job is refused, and the others go on: %s", point.settings)
         sweep: Any = OmegaConf.to_container(config.hydra.sweep)
         if sweep["subdir"] == "${hydra.job.num}":
@@ -84,6 +86,10 @@ class Grid:
                 f"Jobs that differ would share the folder {point.folder.path}, and one result. "
                 "Name every swept key in hydra.sweep.subdir, or leave it out.",
             )
+        self._drop_duplicates()
+        sound = [(p.settings, p.folder) for p in self.points if isinstance(p.settings, RunSettings)]
+        self.sound = [settings for settings, _ in sound]
+        warn_of_stale_jobs(sound)
         self.pending = {
             point.folder: (point, Job(point.settings, point.folder))
             for point in self.points
@@ -108,11 +114,31 @@ class Grid:
             return []
         self.context.config_loader = ReusingLoader(self.context.config_loader)  # type: ignore[assignment]
         try:
-            with watching("Sweep", [job for _, job in self.pending.values()]):
+            jobs = [job for _, job in self.pending.values()]
+            with watching("Sweep", jobs), cancelling_on_signal(launcher):
                 return launcher.launch(launched, initial_job_idx=0)
         except Exception as error:  # A dead worker takes the launcher down; the rest is kept.
             logger.warning("The launcher failed: %s", first_line(error))
             return []
+
+    def _drop_duplicates(self) -> None:
+        """A job that is listed twice runs once, and is one row of the summary."""
+        first: dict[str | None, Point] = {}
+        distinct, repeated = [], []
+        for point in self.points:
+            twin = first.setdefault(point.key, point)
+            is_same = twin.folder == point.folder or twin.settings == point.settings
+            (repeated if point.key and twin is not point and is_same else distinct).append(point)
+        if repeated:
+            shared = set.intersection(*(set(point.overrides) for point in self.points))
+            example = " ".join(text for text in repeated[0].overrides if text not in shared)
+            logger.warning(
+                "%d of the %d jobs are duplicates of others, and are left out%s.",
+                len(repeated),
+                len(self.points),
+                f", such as {example}" if example else "",
+            )
+        self.points = distinct
 
     def _keep_folders(self) -> None:
         """A job keeps the numbered folder that it had; a new job never takes another's."""

@@ -25,6 +25,7 @@ from airfc_lightning.runs.folder import RunFolder
 from airfc_lightning.runs.job import Job, job_name
 from airfc_lightning.runs.monitor import objective
 from airfc_lightning.sweeps.batching import plan_batches
+from airfc_lightning.sweeps.staleness import record_folders
 from airfc_lightning.sweeps.workers import prepare_batch, recording_failure
 
 logger = logging.getLogger(__name__)
@@ -99,7 +100,9 @@ def run_task(config: DictConfig, hydra: Any) -> tuple[Job, Outcome | None]:
         with recording_failure(job):
             if folder.is_finished(job.settings):
                 return job, Outcome(read_metrics(folder.metrics))
-            return job, job.run()
+            outcome = job.run()
+            record_folders(job.settings, folder)
+            return job, outcome
     except Diverged as error:
         if not job.is_trial:
             raise
