@@ -8,6 +8,8 @@ ris:
 link:
   P_max_db: 10
   noise_db: 0
+  P_max_dbm: null  # x sets P_max_db to x − 30
+  noise_dbm: null
   N_tx: null
   N_rx: null
   transceiver: full

@@ -13,6 +13,7 @@ from airfc_lightning.units import to_db
 
 SPEED_OF_LIGHT = 299_792_458.0
 THERMAL_NOISE_PER_HZ = 1.380649e-23 * 290
+MIN_CARRIER_HZ = 1e6  # Below it, the number was meant in MHz or GHz.
 MAX_CORRELATED_ELEMENTS = 4096
 
 Pose = Sequence[float]
@@ -74,6 +75,11 @@ class GeometricChannel(FadingChannel):
         )
         require(array in ("planar", "linear"), f"array={array} must be planar or linear.")
         require(0 < carrier_hz < math.inf, f"carrier_hz={carrier_hz} must be positive.")
+        require(
+            carrier_hz >= MIN_CARRIER_HZ,
+            f"carrier_hz={carrier_hz:g} is a wavelength of {SPEED_OF_LIGHT / carrier_hz:.3g} m. "
+            "The unit is hertz: write 3.5 GHz as 3.5e9.",
+        )
         require(0 < bandwidth_hz < math.inf, f"bandwidth_hz={bandwidth_hz} must be positive.")
         require(0 <= noise_figure_db <= 100, f"noise_figure_db={noise_figure_db} must be 0 to 100.")
         require(

@@ -52,7 +52,8 @@ def run_command(
     typed = options.overrides
     with _ending_in_one_line(), explaining(config_name, typed):
         flags = [argument for argument in sys.argv[1:] if argument not in typed]
-        options.overrides = prepare_overrides(typed, options.multirun) + _missing_defaults(options)
+        missing = _missing_defaults(options)
+        options.overrides = prepare_overrides(typed, options.multirun, bool(missing)) + missing
         sys.argv[1:] = options.overrides + flags
         name = options.config_name or config_name
         if not (options.cfg == "job" and preview and preview(name, options)):

@@ -6,8 +6,7 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from airfc_lightning.cli.app import run_command
-from airfc_lightning.config.composing import plain
-from airfc_lightning.config.schema import SolveSettings, parse
+from airfc_lightning.config.saved import solve_settings_of
 
 
 def main() -> None:
@@ -17,7 +16,7 @@ def main() -> None:
 
 def _task(config: DictConfig) -> None:
     with chdir(HydraConfig.get().runtime.cwd):
-        settings = parse(SolveSettings, plain(config))
+        settings = solve_settings_of(config, HydraConfig.get())
         # PyTorch takes seconds to import; a refusal should not wait for it.
         from airfc_lightning.cli.solution_summary import print_solution
         from airfc_lightning.link.transceivers import transceiver_named

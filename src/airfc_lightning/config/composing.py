@@ -2,7 +2,7 @@
 
 import os
 import secrets
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict, read_write
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
+from airfc_lightning.config.dbm import move_to_db_keys
 from airfc_lightning.config.flat import flatten
 from airfc_lightning.errors import InputError, first_line
 
@@ -44,10 +45,15 @@ def compose(
         return loader.load_configuration(config_name, named, RunMode.RUN, from_shell=False)
 
 
-def plain(config: DictConfig) -> dict[str, Any]:
-    """The config as plain types, resolved, without Hydra's own part."""
+def plain(config: DictConfig, typed: Collection[str] = ()) -> dict[str, Any]:
+    """The config as plain types, resolved, without Hydra's own part and with no level in dBm.
+
+    Args:
+        typed: the keys on the command line.
+    """
     own = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
     try:
+        move_to_db_keys(own, typed)
         resolved = OmegaConf.to_container(own, resolve=True, throw_on_missing=True)
     except MissingMandatoryValue as error:
         raise InputError(
@@ -74,6 +80,11 @@ def as_current_job(config: DictConfig, folder: Path) -> Iterator[None]:
         OmegaConf.set_readonly(config.hydra, None)
 
 
+def typed_keys(hydra: Any) -> set[str]:
+    """The keys and groups on a job's command line."""
+    return {override.partition("=")[0].lstrip("+~") for override in hydra.overrides.task}
+
+
 def chosen_keys(hydra: Any) -> set[str]:
     """The keys and groups that a job's user set, on the command line or in an overlay.
 
@@ -81,7 +92,7 @@ def chosen_keys(hydra: Any) -> set[str]:
         hydra: Hydra's own part of the job's config.
     """
     overrides = list(hydra.overrides.task)
-    keys = {override.partition("=")[0].lstrip("+~") for override in overrides}
+    keys = typed_keys(hydra)
     sources = [f"{source.schema}://{source.path}" for source in hydra.runtime.config_sources]
     with _loader(sources) as loader:
         entries = loader.compute_defaults_list(hydra.job.config_name, overrides, RunMode.RUN)

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
@@ -13,6 +14,8 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from airfc_lightning.config.composing import compose, conf_folder
+from airfc_lightning.config.dbm import DB_KEY_OF
+from airfc_lightning.config.flat import flatten
 from airfc_lightning.errors import InputError, first_line, require
 
 PATH_KEYS = (
@@ -31,9 +34,21 @@ PATH_KEYS = (
     "weight",
 )
 _PLUGIN_SECTIONS = ("channel.", "data.", "logger.", "module.", "network.", "ris.", "solver.")
+# The field's other words for our keys, where the spelling gives no hint.
+_USUAL_NAMES = {
+    "ris.M": ("n", "elements", "n_elements", "num_elements"),
+    "ris.L": ("surfaces", "num_surfaces"),
+    "optimizer.lr": ("learning_rate",),
+    "trainer.max_epochs": ("epochs", "n_epochs", "num_epochs"),
+    "link.P_max_db": ("p", "power", "snr", "snr_db"),
+    "link.P_max_dbm": ("power_dbm",),
+    "channel.carrier_hz": ("fc", "freq", "frequency"),
+}
 
 
-def prepare_overrides(overrides: Sequence[str], is_sweep: bool = False) -> list[str]:
+def prepare_overrides(
+    overrides: Sequence[str], is_sweep: bool = False, on_saved_config: bool = False
+) -> list[str]:
     """The overrides in Hydra's grammar, with the user's ``./conf`` on its search path."""
     from_checkpoint = any(re.match(r"(checkpoint|resume)=(?!null$)", text) for text in overrides)
     prepared = []
@@ -46,6 +61,7 @@ def prepare_overrides(overrides: Sequence[str], is_sweep: bool = False) -> list[
         # The saved run may have keys, such as ris.bits, that the default groups lack.
         may_be_saved = key.startswith(_PLUGIN_SECTIONS) or key.endswith("._target_")
         is_open = key.startswith("callbacks.") or (from_checkpoint and may_be_saved)
+        is_open |= on_saved_config and key in DB_KEY_OF  # No saved config holds these.
         forced = "++" if is_open and not key.startswith(("+", "~")) else ""
         prepared.append(f"{forced}{key}{equals}{value}")
     return prepared + _own_search_path(overrides)
@@ -114,15 +130,38 @@ def _explain_unknown_key(key: str, config_name: str, overrides: Sequence[str]) -
     known = {str(name).lower(): f"{parent}.{name!s}".lstrip(".") for name in section}
     if key in known.values():
         return f"{key} is not in this config, which an earlier release saved. Write +{key}=…"
-    close = difflib.get_close_matches(leaf.lower(), known, n=1)
     owners = [
         f"{parent}={path.stem}"
         for path in sorted((conf_folder() / parent).glob("*.yaml"))
         if parent and re.search(rf"^\s*{re.escape(leaf)}:", path.read_text(encoding="utf-8"), re.M)
     ]
-    hint = f" Did you mean {known[close[0]]}?" if close else ""
     if owners:
-        hint = f" It needs {owners[0]}."
-    elif f"{parent}._target_" in known.values():
+        chosen = config.hydra.runtime.choices.get(parent)
+        return f"{key} is not a setting of {parent}={chosen}. It needs {' or '.join(owners)}."
+    likely = _likely_keys(leaf.lower(), known, config)
+    hint = f" Did you mean {' or '.join(likely)}?" if likely else ""
+    if f"{parent}._target_" in known.values():
         hint += f" For an argument of your own class, write +{key}=…"
     return f"{key} is not a setting.{hint} Choose from: {', '.join(known.values())}."
+
+
+def _likely_keys(leaf: str, siblings: dict[str, str], config: DictConfig) -> list[str]:
+    """The same name in any section, a usual name for a key, a misspelling, or part of a name."""
+    content: Any = OmegaConf.to_container(config)
+    leaves = {
+        key: key.rpartition(".")[2].lower()
+        for key in flatten(content)
+        if not key.startswith("hydra.")
+    }
+
+    def spelt_like(cutoff: float) -> list[str]:
+        return [siblings[name] for name in difflib.get_close_matches(leaf, siblings, 1, cutoff)]
+
+    return (
+        spelt_like(1)
+        or [key for key, name in leaves.items() if name == leaf]
+        or [key for key, names in _USUAL_NAMES.items() if leaf in names and key in leaves]
+        or spelt_like(0.8)
+        or [key for key, name in leaves.items() if leaf in name.split("_")]
+        or spelt_like(0.6)
+    )[:3]

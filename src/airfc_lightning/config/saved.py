@@ -9,12 +9,13 @@ from typing import Any
 from omegaconf import DictConfig
 
 from airfc_lightning.compat.settings import with_added_impairments
-from airfc_lightning.config.composing import chosen_keys, compose, plain
+from airfc_lightning.config.composing import chosen_keys, compose, plain, typed_keys
+from airfc_lightning.config.dbm import DB_KEY_OF, levels_in_dbm, warn_if_normalised
 from airfc_lightning.config.flat import Flat, flatten, unflatten
 from airfc_lightning.config.plugins import make_importable, targets_in
-from airfc_lightning.config.schema import RunSettings, parse
+from airfc_lightning.config.schema import RunSettings, SolveSettings, parse
 from airfc_lightning.config.trust import require_trusted
-from airfc_lightning.errors import require
+from airfc_lightning.errors import InputError, require
 from airfc_lightning.modes import MODES
 
 # Keys of a group's section that stay when another choice of the group is made.
@@ -50,17 +51,62 @@ def settings_of(config: DictConfig, hydra: Any, trusted: Collection[str] = ()) -
     # Under hydra.job.chdir too, paths and modules are found from where the command was given.
     make_importable(Path(hydra.runtime.cwd))
     with chdir(hydra.runtime.cwd):
-        given = plain(config)
-        source = given.get("checkpoint") or given.get("resume")
-        if not source:
-            return parse(RunSettings, given)
-        return _from_checkpoint(Path(source).expanduser(), given, chosen_keys(hydra), trusted)
+        given, in_dbm = _given(config, hydra)
+        given = with_last_checkpoints(given)
+        if source := given.get("checkpoint") or given.get("resume"):
+            chosen = chosen_keys(hydra) | {DB_KEY_OF[key] for key in in_dbm}
+            settings = _from_checkpoint(Path(source).expanduser(), given, chosen, trusted)
+        else:
+            settings = parse(RunSettings, given)
+    warn_if_normalised(settings, in_dbm)
+    return settings
+
+
+def solve_settings_of(config: DictConfig, hydra: Any) -> SolveSettings:
+    """The settings of ``airfc-solve``."""
+    given, in_dbm = _given(config, hydra)
+    settings = parse(SolveSettings, given)
+    warn_if_normalised(settings, in_dbm)
+    return settings
+
+
+def with_last_checkpoints(given: dict[str, Any]) -> dict[str, Any]:
+    """The config, with a run's last checkpoint wherever it gives the run's folder for one."""
+    found = {}
+    for key in ("checkpoint", "resume", "teacher"):
+        name = given.get(key)
+        if name and isinstance(name, str) and (folder := Path(name).expanduser()).is_dir():
+            last = folder / ("" if folder.name == "checkpoints" else "checkpoints") / "last.ckpt"
+            if not last.is_file():
+                job = min(folder.glob("*/checkpoints/last.ckpt"), default=None)
+                example = f", such as {job.parents[1]}" if job else ""
+                raise InputError(
+                    f"{key}={name} holds no checkpoints/last.ckpt. Give a checkpoint, or the "
+                    f"folder of one run{example}."
+                )
+            found[key] = str(last)
+    return given | found
 
 
 def is_default(settings: RunSettings, section: str) -> bool:
     """Whether a section is as ``conf/`` has it."""
     own = flatten(getattr(settings, section).model_dump(), f"{section}.")
     return own.items() <= _defaults().items()
+
+
+def _given(config: DictConfig, hydra: Any) -> tuple[dict[str, Any], Flat]:
+    """The plain config, and the levels that it gave in dBm."""
+    typed = typed_keys(hydra)
+    given = plain(config, typed)
+    for key, value in flatten(given).items():
+        if key in typed and not isinstance(value, dict | None):
+            inside = [own for own in _defaults() if own.startswith(f"{key}.")]
+            inside = [own for own in inside if not own.endswith("._target_")] or inside
+            require(
+                not inside,
+                f"{key} is a section, so it cannot be {value}. Set {' or '.join(inside)}.",
+            )
+    return given, levels_in_dbm(config, typed)
 
 
 def _from_checkpoint(

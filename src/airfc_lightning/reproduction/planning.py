@@ -10,7 +10,9 @@ from hydra.errors import HydraException
 from pydantic import Field
 
 from airfc_lightning.config.composing import compose, conf_folder, plain
+from airfc_lightning.config.dbm import warn_if_normalised, with_db_keys
 from airfc_lightning.config.flat import flatten, unflatten
+from airfc_lightning.config.saved import with_last_checkpoints
 from airfc_lightning.config.schema import (
     AbsolutePath,
     Count,
@@ -133,12 +135,12 @@ def _plan_part(settings: ReproduceSettings, spec: FigureSpec) -> PlannedPart:
         (reading, curve, x, seed): _point_settings(
             settings,
             spec,
-            spec.set
-            | spec.set_at.get(x, {})
-            | readings[reading].at(x)
-            | curves[curve].at(x)
-            | ({spec.x: x} if spec.x_is_key else {})
-            | {"seed": seed},
+            spec.set,
+            spec.set_at.get(x, {}),
+            readings[reading].at(x),
+            curves[curve].at(x),
+            {spec.x: x} if spec.x_is_key else {},
+            {"seed": seed},
         )
         for reading in readings
         for curve in curves
@@ -184,10 +186,16 @@ def _check_places(spec: FigureSpec, variants: list[Variant]) -> None:
 
 
 def _point_settings(
-    settings: ReproduceSettings, spec: FigureSpec, own: Overrides
+    settings: ReproduceSettings, spec: FigureSpec, *layers: Overrides
 ) -> RunSettings | SolvedPoint:
-    if spec.weight is None:
-        return _run_settings(settings, own)
+    """A later layer wins, in whichever unit each gives a level."""
+    own = {key: value for layer in layers for key, value in with_db_keys(layer).items()}
+    point = _run_settings(settings, own) if spec.weight is None else _solve_settings(spec, own)
+    warn_if_normalised(point, [key for layer in layers for key in layer if layer[key] is not None])
+    return point
+
+
+def _solve_settings(spec: FigureSpec, own: Overrides) -> SolvedPoint:
     choices = tuple(f"{group}={own.pop(group)}" for group in _LINK_GROUPS if group in own)
     link = {
         key: value
@@ -204,11 +212,12 @@ def _point_settings(
 def _run_settings(settings: ReproduceSettings, own: Overrides) -> RunSettings:
     budget, mode = settings.budget, MODES.get(str(own.get("mode")))
     shared = settings.teacher | budget.emulation if mode and not mode.trains else budget.trained
+    shared = with_db_keys(shared)
     overrides: Overrides = {"data": "mnist", "data.root": settings.data.root} | shared | own
     overrides["data"] = budget.data.get(overrides["data"], overrides["data"])
     choices = tuple(f"{group}={overrides.pop(group)}" for group in _GROUPS if group in overrides)
     # Hydra takes a tenth of a second to compose, so it only chooses the groups.
-    return parse(RunSettings, unflatten(_composed(choices) | overrides))
+    return parse(RunSettings, with_last_checkpoints(unflatten(_composed(choices) | overrides)))
 
 
 @cache

@@ -9,6 +9,7 @@ from airfc_lightning.compat.released_runs import (
 )
 from airfc_lightning.compat.tiled_layers import is_solved
 from airfc_lightning.config.flat import flatten
+from airfc_lightning.config.misfits import naming_misfits
 from airfc_lightning.config.schema import RunSettings, parse
 from airfc_lightning.link.air_linear import AirLinear
 from airfc_lightning.link.link import Link
@@ -55,7 +56,8 @@ def restore_trained(parts: Parts, path: Path) -> None:
                 state |= {f"{name}.{key}": value for key, value in module.named_buffers()}
             if not module.tunable:
                 state[f"{name}.setting"] = module.setting
-    load_weights(model, state, path)
+    with naming_misfits(path, trained, settings):
+        load_weights(model, state, path)
     for layer in solved:
         layer.mark_solved()  # Another fixed surface must not pass for fine-tuning.
     parts.files.curves.restore(checkpoint, model)
