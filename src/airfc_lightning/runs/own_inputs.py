@@ -100,6 +100,7 @@ def _places_of(top: str) -> list[Path]:
     """The file or the folders of a top-level module, unless it is ours or installed."""
     if top == "airfc_lightning":
         return []
+    names: Iterable[str | None]
     try:
         spec = find_spec(top)
         names = (spec.submodule_search_locations or [spec.origin]) if spec else []

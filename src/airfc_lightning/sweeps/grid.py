@@ -124,7 +124,8 @@ class Grid:
     def _drop_duplicates(self) -> None:
         """A job that is listed twice runs once, and is one row of the summary."""
         first: dict[str | None, Point] = {}
-        distinct, repeated = [], []
+        distinct: list[Point] = []
+        repeated: list[Point] = []
         for point in self.points:
             twin = first.setdefault(point.key, point)
             is_same = twin.folder == point.folder or twin.settings == point.settings
