@@ -14,6 +14,7 @@ import airfc_lightning
 from airfc_lightning import runs, training
 from airfc_lightning.config import schema
 from airfc_lightning.config.composing import compose, conf_folder, plain
+from airfc_lightning.config.dbm import DB_KEY_OF
 from airfc_lightning.config.flat import flatten
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -79,7 +80,7 @@ def test_the_reference_lists_exactly_the_config_keys():
     keys = {"figures", "workers", "budget.seeds", "weight_energy"}
     keys |= set(flatten(plain(compose("eval", ["checkpoint=x"]))))
     keys |= set(flatten(plain(compose("solve", ["weight=x", "output=y"]))))
-    keys |= {"callbacks"}  # Empty by default.
+    keys |= {"callbacks", *DB_KEY_OF}  # Empty by default, and never saved.
     for group in ("data", "ris", "channel", "solver", "logger"):
         for path in (conf_folder() / group).glob("*.yaml"):
             config = yaml.safe_load(text := path.read_text(encoding="utf-8"))

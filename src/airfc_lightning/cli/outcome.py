@@ -16,7 +16,7 @@ _LINK_LINES = {
     "sum error": (
         "emulation/sum_error",
         "{emulation/sum_error:.4g} = weight {emulation/weight_error:.4g} + noise "
-        "{emulation/noise_error:.4g}, mean of {emulation/realisations} realisations",
+        "{emulation/noise_error:.4g}, mean of {emulation/realisations} solutions",
     ),
     "Shannon's limit": (
         "emulation/shannon_limit",
