@@ -9,8 +9,6 @@ from airfc_lightning.config.composing import compose, plain
 from airfc_lightning.config.schema import RunSettings, parse
 from airfc_lightning.errors import InputError
 from airfc_lightning.modes import MODES
-from airfc_lightning.runs.parts import choose_blueprint
-from airfc_lightning.runs.run_data import Task
 
 
 def lines_that_name_modes(source):
@@ -70,11 +68,3 @@ def test_each_mode_has_a_config_file():
 def test_an_unknown_mode_is_refused_with_the_choices():
     with pytest.raises(InputError, match="mode=analog is refused: it should be 'centralized', "):
         parse(RunSettings, plain(compose("train")) | {"mode": "analog"})
-
-
-@pytest.mark.parametrize("mode", MODES)
-def test_a_key_of_another_mode_draws_a_warning(mode, warnings_logged):
-    settings = parse(RunSettings, plain(compose("train", [f"mode={mode}", "++coded.gap_db=3"])))
-    choose_blueprint(settings, lambda: Task((1, 28, 28), ("a", "b")))
-    expected = [] if mode == "coded" else [f"coded.gap_db is not used by mode={mode}."]
-    assert warnings_logged == expected

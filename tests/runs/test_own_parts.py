@@ -157,7 +157,7 @@ def test_a_saved_module_needs_its_class_imported_or_named(command):
 
 def test_a_forgotten_penalty_and_unused_keys_are_pointed_out(warnings_logged):
     runs.run(*MODULE, "+module.weight=0", "link.P_max_db=-30", "penalty.power=5")
-    assert "penalty.* is not used" in warnings_logged[0]
+    assert "penalty.power is not used" in warnings_logged[0]
     assert "Add penalty(self)" in warnings_logged[-1]
 
 

@@ -50,6 +50,7 @@ class FadingChannel(Channel):
         los_share, scatter_share = torch.tensor([k_db, -k_db]).double().mul(math.log(10) / 10)
         self._los_amplitude = float(los_share.sigmoid().sqrt())
         self._scatter_amplitude = float(scatter_share.sigmoid().sqrt())
+        self.fades = self._scatter_amplitude > 0
         self.gain_db, self.direct_db = gain_db, direct_db
         self._parts: dict[Route, list[tuple[Leg, Tensor, Tensor]]] = {}
 

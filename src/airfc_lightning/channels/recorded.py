@@ -96,6 +96,7 @@ class ArrayChannel(Channel):
         alive = _alive(arrays, count, skip_dead)
         self.kept = [int(number) for number in np.roll(np.arange(count), -index) if alive[number]]
         self.recorded = len(self.kept)
+        self.fades = self.recorded > 1
         self._arrays = {m: np.broadcast_to(a, (count, *a.shape[1:])) for m, a in arrays.items()}
         self._gain = from_db(gain_db) ** 0.5
         facts = [

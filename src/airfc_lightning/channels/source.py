@@ -44,6 +44,7 @@ class Channel(ABC):
         recorded: how many realisations exist, or ``None`` for a model that never runs out.
         description: what was read, in one line for summaries; empty for a model.
         reports_loss: whether summaries and metrics give :func:`loss_db`.
+        fades: false if every realisation is the same.
         layer_shape: the rows and columns of every surface, if pictures should show them so.
     """
 
@@ -52,6 +53,7 @@ class Channel(ABC):
     recorded: int | None = None
     description: str = ""
     reports_loss: bool = False
+    fades: bool = True
     layer_shape: tuple[int, int] | None = None
 
     def __init__(

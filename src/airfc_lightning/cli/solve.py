@@ -21,5 +21,7 @@ def _task(config: DictConfig) -> None:
         from airfc_lightning.cli.solution_summary import print_solution
         from airfc_lightning.link.transceivers import transceiver_named
         from airfc_lightning.runs.solve_job import solve_to_file
+        from airfc_lightning.runs.unread import unread_warning
 
-        print_solution(solve_to_file(settings), transceiver_named(settings.link.transceiver))
+        solved = solve_to_file(settings, unread_warning([(settings, HydraConfig.get())]))
+        print_solution(solved, transceiver_named(settings.link.transceiver))

@@ -1,5 +1,6 @@
 """``-m``: what a grid sweep prints before and after its jobs."""
 
+import logging
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -8,11 +9,15 @@ from hydra.plugins.launcher import Launcher
 from hydra.types import HydraContext
 from omegaconf import DictConfig
 
+from airfc_lightning.config.schema import RunSettings
 from airfc_lightning.console import pasteable, print_summary
 from airfc_lightning.errors import InputError, require
 from airfc_lightning.runs.link_building import describe_channel_file
+from airfc_lightning.runs.unread import unread_warning
 from airfc_lightning.sweeps.grid import Grid
 from airfc_lightning.sweeps.summary import summarise
+
+logger = logging.getLogger(__name__)
 
 
 def run_sweep(
@@ -23,6 +28,11 @@ def run_sweep(
 ) -> Sequence[JobReturn]:
     """Run the jobs that have not finished in the sweep's folder, then summarise all of them."""
     grid = Grid(context, config, all_overrides)
+    jobs = [
+        (p.settings, p.config.hydra) for p in grid.points if isinstance(p.settings, RunSettings)
+    ]
+    if warning := unread_warning(jobs):
+        logger.warning(warning)
     done = len(grid.sound) - len(grid.pending)
     print(
         f"{len(grid.points)} jobs in {pasteable(grid.root)}; {done} already finished.", flush=True

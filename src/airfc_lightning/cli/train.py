@@ -31,13 +31,15 @@ def run_task(config: DictConfig) -> float | None:
     from airfc_lightning.cli.outcome import print_outcome
     from airfc_lightning.runs.folder import RunFolder
     from airfc_lightning.runs.job import Job, job_name
+    from airfc_lightning.runs.unread import unread_warning
 
     quieten()
     folder, name = (
         RunFolder(Path(hydra.runtime.output_dir)),
         job_name(settings, hydra.overrides.task),
     )
-    outcome = Job(settings, folder, name, shows_progress=True).run()
+    warning = unread_warning([(settings, hydra)])
+    outcome = Job(settings, folder, name, shows_progress=True, warning=warning).run()
     if outcome is None:
         return None
     with chdir(hydra.runtime.cwd):

@@ -20,9 +20,9 @@ from airfc_lightning.modes import MODES
 
 # Keys of a group's section that stay when another choice of the group is made.
 _COMMON_KEYS = ("ris.L", "ris.M", "channel.coherence", "data.root", "data.batch_size")
-_FRESH_IN_TEST = ("trainer.", "logger.", "callbacks", "threads", "test.")
+FRESH_IN_TEST = ("trainer.", "logger.", "callbacks", "threads", "test.")
 _FREE_ON_RESUME = (
-    *_FRESH_IN_TEST,
+    *FRESH_IN_TEST,
     "monitor",
     "resume",
     "data.root",
@@ -124,8 +124,8 @@ def _from_checkpoint(
     inherited = saved | {"resume": None, "checkpoint": None}
     if is_test:
         # How the run was trained and logged says nothing about how to test it now.
-        inherited = {k: v for k, v in inherited.items() if not k.startswith(_FRESH_IN_TEST)}
-        inherited |= {k: v for k, v in flatten(given).items() if k.startswith(_FRESH_IN_TEST)}
+        inherited = {k: v for k, v in inherited.items() if not k.startswith(FRESH_IN_TEST)}
+        inherited |= {k: v for k, v in flatten(given).items() if k.startswith(FRESH_IN_TEST)}
         inherited["trainer.precision"] = saved["trainer.precision"]
     merged = _overlay(inherited, asked, chosen - set(vouchers))
     # A group that is chosen again drops its saved keys, and with them a target that it vouches for.

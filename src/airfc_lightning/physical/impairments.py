@@ -33,6 +33,10 @@ class Impairment:
     active = True
     """False at zero strength: the medium then leaves it out, and is exactly ideal."""
     needs_feedback = False
+    needs_estimate = False
+    """True if it changes only what is known of the channel."""
+    switch: str | None = None
+    """The argument that turns it on, without which its other arguments are not read."""
 
     def check(self, channel: Channel, route: Route) -> None:
         """Refuse a link on which this makes no sense."""
@@ -71,6 +75,8 @@ class ChainStage(Impairment):
 class EstimationError(Impairment):
     """Each hop is known up to white Gaussian error, ``error_db`` relative to its mean power."""
 
+    needs_estimate = True
+
     def __init__(self, error_db: float) -> None:
         require(error_db <= 100, f"error_db={error_db} must be at most 100.")
         self.amplitude = from_db(error_db) ** 0.5
@@ -90,6 +96,8 @@ class Ageing(Impairment):
 
     The correlation over one batch is Jakes's, ρ = J₀(2π · doppler_hz · interval_s).
     """
+
+    switch = "doppler_hz"
 
     def __init__(self, doppler_hz: float, interval_s: float = 1e-3) -> None:
         require(0 <= doppler_hz < math.inf, f"doppler_hz={doppler_hz} must be 0 or more.")

@@ -42,6 +42,9 @@ class Pilots(Impairment):
             so give both. Only a config may leave them to the link.
     """
 
+    needs_estimate = True
+    switch = "repeats"
+
     def __init__(
         self, repeats: int = 1, power_db: float | None = None, noise_db: float | None = None
     ) -> None:

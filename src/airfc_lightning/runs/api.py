@@ -16,6 +16,7 @@ from airfc_lightning.runs.folder import RunFolder
 from airfc_lightning.runs.job import Job, job_name
 from airfc_lightning.runs.loading import load_saved, vouch_for
 from airfc_lightning.runs.process import borrowed_process
+from airfc_lightning.runs.unread import unread_warning
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,7 @@ def run(*overrides: str) -> Run:
         if settings.data.name == "image_folder":
             load_images.cache_clear()  # The images may have changed since the last call.
         job = Job(settings, RunFolder(folder), job_name(settings, overrides), shows_progress=True)
+        job.warning = unread_warning([(settings, config.hydra)])
         outcome = job.run()
         return Run(outcome.metrics if outcome else {}, job.parts.network.eval(), settings, folder)
 

@@ -59,8 +59,7 @@ class Blueprint(ABC):
     @property
     def converts(self) -> bool:
         """Whether the run starts from a digital teacher."""
-        mode = self.settings.traits
-        return mode.converts and not (mode.trains and self.has_link)
+        return self.settings.traits.starts_from_teacher(self.has_link)
 
     @abstractmethod
     def build(self, digital: bool) -> nn.Module:
@@ -253,10 +252,12 @@ class ModuleBlueprint(NetworkBlueprint):
         settings = self.settings
         if not is_overridden("configure_optimizers", model):
             model.configure_optimizers = partial(build_recipe(settings).configure, model)  # type: ignore[method-assign]
-        elif not is_default(settings, "optimizer"):
+        elif not (
+            is_default(settings, "optimizer")
+            or inspect.isclass(locate(self.key, self.section.target))
+        ):
+            # Of a class this is known, and said, before anything is built.
             logger.warning("optimizer.* is not used: your module configures its own optimiser.")
-        if not is_default(settings, "penalty"):
-            logger.warning("penalty.* is not used: your module adds penalty(self, …) itself.")
         return model.train()
 
     def identity(self) -> list[Any]:

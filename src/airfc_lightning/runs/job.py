@@ -1,6 +1,7 @@
 """One job from start to end: build, train or restore, test, and report."""
 
 import gc
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -35,6 +36,8 @@ from airfc_lightning.training.link_callback import parts_of
 # Beyond this a confusion matrix is no picture.
 MAX_CHARTED_CLASSES = 1000
 
+logger = logging.getLogger(__name__)
+
 
 @dataclass(eq=False)
 class Job:
@@ -45,6 +48,7 @@ class Job:
         group: the sweep that it belongs to.
         continues: go on from a checkpoint of the same run in the folder, if there is one.
         is_trial: a sweeper will judge it, on validation.
+        warning: given once nothing is left to refuse, and before any long work.
     """
 
     settings: RunSettings
@@ -55,6 +59,7 @@ class Job:
     is_trial: bool = False
     shows_progress: bool = False
     draws: bool = True
+    warning: str = ""
 
     @cached_property
     def parts(self) -> Parts:
@@ -65,9 +70,11 @@ class Job:
         blueprint = choose_blueprint(settings, lambda: data.task)
         model = blueprint.build(digital=blueprint.converts or not settings.traits.has_link)
         blueprint.check(model, data)
-        if not blueprint.converts:
+        plans = blueprint.plan_links(model) if blueprint.converts else None
+        if self.warning:
+            logger.warning(self.warning)
+        if plans is None:
             return Parts.around(model, blueprint, data, self.folder)
-        plans = blueprint.plan_links(model)
         load_teacher(model, settings, data, self.shows_progress)
         # Emulation solves as it meets each realisation, and a checkpoint brings its own solution.
         solves = not (settings.is_solved or settings.checkpoint or settings.resume)

@@ -40,9 +40,9 @@ def build_medium(
         )
         return _build_black_box(settings, sizes, probes=distributed and bool(ris.tunable))
 
-    channel = _build_channel(settings, sizes)
+    channel = build_channel(settings, sizes)
     surface = build("ris", ris, Surface)
-    surface.tunable = not distributed if ris.tunable is None else ris.tunable
+    surface.tunable = is_tunable(settings, distributed)
     impairments = []
     for name, section in settings.impairments.items():
         impairment = build(f"impairments.{name}", section, Impairment)
@@ -67,6 +67,11 @@ def build_medium(
     return medium
 
 
+def is_tunable(settings: LinkSettings, distributed: bool) -> bool:
+    """Whether the surface may be set: unless the settings say, wherever the channel is known."""
+    return not distributed if settings.ris.tunable is None else settings.ris.tunable
+
+
 def sends_pilots(settings: LinkSettings) -> bool:
     """Whether ``impairments.pilots`` is on; older saved settings lack it."""
     section = settings.impairments.get("pilots")
@@ -83,7 +88,7 @@ def describe_channel_file(settings: LinkSettings) -> str:
     section = settings.channel
     if not section.files or any(takes("channel", section, size) for size in ("n_tx", "n_rx")):
         return ""
-    return _build_channel(settings, {"seed": settings.seed}).description
+    return build_channel(settings, {"seed": settings.seed}).description
 
 
 def _build_black_box(settings: LinkSettings, sizes: dict[str, int], probes: bool) -> Medium:
@@ -104,7 +109,8 @@ def _build_black_box(settings: LinkSettings, sizes: dict[str, int], probes: bool
     return medium
 
 
-def _build_channel(settings: LinkSettings, sizes: dict[str, int]) -> Channel:
+def build_channel(settings: LinkSettings, sizes: dict[str, int]) -> Channel:
+    """The channel, which is offered ``sizes``: ``n_tx``, ``n_rx`` and ``seed``."""
     link, ris = settings.link, settings.ris
     elements = {} if ris.M is None else {"elements": ris.M}
     channel = build("channel", settings.channel, Channel, surfaces=ris.L, **elements, **sizes)
@@ -112,7 +118,10 @@ def _build_channel(settings: LinkSettings, sizes: dict[str, int]) -> Channel:
         require(
             asked in (None, found), f"link.{key}={asked}, but the channel has {found}. Remove it."
         )
-    if ris.M not in (None, found := sum(channel.surface_sizes)):
+    # A channel that takes no number of elements is known for it, and named with the unread keys.
+    if ris.M not in (None, found := sum(channel.surface_sizes)) and takes(
+        "channel", settings.channel, "elements"
+    ):
         logger.warning("ris.M=%s is not used: the channel has %s elements.", ris.M, found)
     return channel
 

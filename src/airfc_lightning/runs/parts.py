@@ -1,6 +1,5 @@
 """One object that holds a run's parts, each built once."""
 
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Self
@@ -8,11 +7,9 @@ from typing import Self
 from lightning.pytorch import Callback, LightningModule
 from torch import nn
 
-from airfc_lightning.config.flat import flatten
 from airfc_lightning.config.plugins import build
 from airfc_lightning.config.schema import RunSettings
 from airfc_lightning.errors import InputError, require
-from airfc_lightning.modes import MODES
 from airfc_lightning.reports.dashboards import Dashboards
 from airfc_lightning.runs.blueprints import (
     Blueprint,
@@ -24,8 +21,6 @@ from airfc_lightning.runs.fingerprint import fingerprint, recorded
 from airfc_lightning.runs.folder import RunFolder
 from airfc_lightning.runs.run_data import RunData, Task
 from airfc_lightning.training.checkpoints import Checkpoint, RunCheckpoints, read_checkpoint
-
-logger = logging.getLogger(__name__)
 
 
 @dataclass
@@ -100,8 +95,4 @@ def choose_blueprint(settings: RunSettings, task: Callable[[], Task]) -> Bluepri
         not (settings.link.whiten and blueprint.converts),
         "link.whiten is for links trained from scratch, and this one is solved. Remove it.",
     )
-    others = tuple(key for own in MODES.values() if own != settings.traits for key in own.own_keys)
-    for key in flatten(settings.model_dump(exclude_defaults=True)):
-        if key.startswith(others):
-            logger.warning("%s is not used by mode=%s.", key, settings.mode)
     return blueprint

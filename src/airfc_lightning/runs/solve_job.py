@@ -1,5 +1,6 @@
 """The job of ``airfc-solve``: from a weight file to a file of hardware settings."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -28,6 +29,8 @@ from airfc_lightning.solvers.problem import Solution
 from airfc_lightning.solvers.solving import solve
 from airfc_lightning.units import MAX_ANTENNAS, checked_noise, checked_power
 
+logger = logging.getLogger(__name__)
+
 
 @dataclass(frozen=True)
 class Solved:
@@ -44,8 +47,12 @@ class Solved:
     loss_db: float | None
 
 
-def solve_to_file(settings: SolveSettings) -> Solved:
-    """Solve every realisation, and write the settings and their picture."""
+def solve_to_file(settings: SolveSettings, warning: str = "") -> Solved:
+    """Solve every realisation, and write the settings and their picture.
+
+    Args:
+        warning: given once the inputs are found sound, and before the solver starts.
+    """
     output = _checked_output(settings)
     found = find_weight(
         Path(settings.weight),
@@ -60,6 +67,8 @@ def solve_to_file(settings: SolveSettings) -> Solved:
         torch.set_num_threads(1)  # Threads only slow matrices this small.
     medium = simulated(build_medium(settings, n_in, n_out))
     mean, covariance, sensitivity = _statistics(settings, n_in)
+    if warning:
+        logger.warning(warning)
     solution = solve(
         weight,
         medium,

@@ -39,7 +39,7 @@ _OURS: dict[str, Any] = {
     "num_sanity_val_steps": 0,
 }
 _SCHEDULES = {"redraw": ChannelSchedule, "solve": Emulation, "code": Coding}
-_ALSO_IN_TEST = (
+ALSO_IN_TEST = (
     "accelerator",
     "precision",
     "limit_val_batches",
@@ -93,7 +93,7 @@ def build_stack_trainer(
 
 def build_test_trainer(parts: Parts, callbacks: Sequence[Callback], **changes: Any) -> Trainer:
     """A trainer on one device, so that each test sample counts once."""
-    options = _options(parts.settings, _ALSO_IN_TEST)
+    options = _options(parts.settings, ALSO_IN_TEST)
     devices = parts.settings.trainer.devices
     options["devices"] = devices[:1] if isinstance(devices, list) else 1
     plugins = [parts.files, LightningEnvironment()]

@@ -24,6 +24,7 @@ from airfc_lightning.runs.evaluation import Outcome
 from airfc_lightning.runs.folder import RunFolder
 from airfc_lightning.runs.job import Job, job_name
 from airfc_lightning.runs.monitor import objective
+from airfc_lightning.runs.unread import unread_warning
 from airfc_lightning.sweeps.batching import plan_batches
 from airfc_lightning.sweeps.staleness import record_folders
 from airfc_lightning.sweeps.workers import prepare_batch, recording_failure
@@ -79,6 +80,8 @@ def sweep_job(config: DictConfig, hydra: Any) -> Job:
         sweep_name(Path(hydra.runtime.cwd, hydra.sweep.dir)),
         continues=True,
         is_trial=not is_grid(hydra) and "BasicSweeper" not in hydra.sweeper._target_,
+        # Our own sweeper has warned for all of its jobs at once.
+        warning="" if is_grid(hydra) else unread_warning([(settings, hydra)]),
     )
 
 
