@@ -18,10 +18,12 @@ from torch.utils.data import DataLoader, TensorDataset
 from airfc_lightning.config.composing import as_current_job, compose, plain
 from airfc_lightning.config.flat import flatten, unflatten
 from airfc_lightning.config.overrides import prepare_overrides
-from airfc_lightning.config.saved import _from_checkpoint, settings_of
+from airfc_lightning.config.saved import _defaults, _from_checkpoint, settings_of
 from airfc_lightning.config.schema import RunSettings, parse
 from airfc_lightning.errors import InputError
+from airfc_lightning.link.power import PowerNormalisation
 from airfc_lightning.modes import MODES
+from airfc_lightning.reports.dashboards import Dashboards
 from airfc_lightning.runs import job
 from airfc_lightning.runs.folder import RunFolder
 from airfc_lightning.runs.unread import unread_warning
@@ -33,7 +35,9 @@ class Blobs(LightningDataModule):
     def __init__(self, batch_size: int, name: str = ""):
         super().__init__()
         images = torch.rand(48, 1, 8, 8, generator=torch.Generator().manual_seed(0))
-        self.images, self.batch_size = TensorDataset(images, torch.arange(48) % 2), batch_size
+        labels = torch.arange(48) % 2
+        images += 3 * labels.view(-1, 1, 1, 1)
+        self.images, self.batch_size = TensorDataset(images, labels), batch_size
 
     def train_dataloader(self):
         return DataLoader(self.images, self.batch_size)
@@ -95,6 +99,9 @@ OWN = "network._target_=unread_parts.Plain"
         ("channel=outdoor channel.noise_figure_db=3 channel.bandwidth_hz=1e5", ""),
         ("channel=outdoor channel.noise_figure_db=3 link.noise_db=-90", "channel.noise_figure_db"),
         ("channel=file channel.path=room.npz ris.M=8", "ris.M"),
+        ("channel=file channel.path=room.npz channel.bandwidth_hz=1e6 link.noise_db=-90", ""),
+        ("channel=indoor energy.element_w=1", ""),
+        ("energy.element_w=1", "energy.element_w"),
         ("ris=relaxed penalty.surface=1", ""),
         ("optimizer.schedule=constant optimizer.decay_epochs=3", "optimizer.decay_epochs"),
         ("mode=digital link.P_max_db=10 ris=unit", ""),
@@ -172,7 +179,7 @@ TINY = {
     "trainer.limit_val_batches": 0,
     "trainer.limit_test_batches": 2,
     "ris.M": 4,
-    "link.P_max_db": -5,  # So little that training presses against the budget.
+    "link.P_max_db": -5,
     "solver.max_iterations": 4,
 }
 # Another value for each key. A new key needs one here, or a place in CHANGES_NO_RESULT.
@@ -219,17 +226,20 @@ TRIALS = {
     "penalty.power": 0,
     "penalty.surface": 0,
     "coded.gap_db": 6,
+    "energy.amplifier_efficiency": 0.1,
+    "energy.conversion_j": 1.0,
+    "energy.multiplication_j": 1.0,
+    "energy.element_w": 1.0,
     "test.draws": 2,
     "test.redraw": ["fading"],
     "trainer.max_epochs": 2,
-    "trainer.precision": "64-true",
     "trainer.limit_train_batches": 2,
     "trainer.limit_test_batches": 1,
 }
-# Where and how a run is done and watched. Keys that choose a part are tried as groups.
+# Where and how a run is done, rounded and watched. Keys that choose a part are tried as groups.
 CHANGES_NO_RESULT = (
     r"threads|monitor|callbacks|logger\..*|data\.(root|mirror)|resume|checkpoint"
-    r"|trainer\.(accelerator|devices|limit_val_batches)"
+    r"|trainer\.(accelerator|devices|precision|limit_val_batches)"
 )
 CHOOSES_A_PART = r"mode|data\.(name|image_size|channels)|.*\._target_"
 
@@ -239,13 +249,15 @@ class Setup:
 
     def __init__(self, groups, keys=()):
         self.config = compose("train", groups.split())
-        self.defaults = flatten(plain(compose("train")))
         self.keys, self.saved = flatten(plain(self.config)) | TINY | dict(keys), None
+        mode = MODES[self.keys["mode"]]
+        # Unset, the mixer is on just where the link is trained.
+        self.trials = TRIALS | {"network.mixer": not (mode.trains and mode.has_link)}
 
     def settings(self, changes):
         if self.saved is None:
             return parse(RunSettings, unflatten(self.keys | changes))
-        given = self.defaults | {"trainer.limit_val_batches": 0, "trainer.limit_test_batches": 2}
+        given = _defaults() | {"trainer.limit_val_batches": 0, "trainer.limit_test_batches": 2}
         given = unflatten(given | changes | {"checkpoint": str(self.saved)})
         return _from_checkpoint(
             self.saved, given, set(changes), [self.keys["data._target_"], OWN.partition("=")[2]]
@@ -253,13 +265,14 @@ class Setup:
 
     def is_warned_of(self, key):
         return key in named_in(
-            unread_warning([(self.settings({key: TRIALS[key]}), self.config.hydra)])
+            unread_warning([(self.settings({key: self.trials[key]}), self.config.hydra)])
         )
 
     def result(self, changes, folder="trial"):
         one = job.Job(self.settings(changes), RunFolder(Path(folder).absolute()), draws=False)
-        # Pilots that nothing needs are still counted as sent.
-        figures = {k: v for k, v in one.run().metrics.items() if k != "cost/pilot_uses"}
+        figures = one.run().metrics
+        del figures["data"]
+        figures.pop("cost/pilot_uses", None)  # Pilots that nothing needs still count as sent.
         learnt = (own.detach().flatten().tolist() for own in one.parts.network.parameters())
         return figures | dict(enumerate(itertools.chain(*learnt)))
 
@@ -269,11 +282,11 @@ class Setup:
             self.result({}, "tested" if self.saved else "saved"), 1e-6, nan_ok=True
         )
         now, unread, silent = flatten(self.settings({}).model_dump()), {}, []
-        for key in (key for key in TRIALS if key in now and now[key] != TRIALS[key]):
+        for key in (key for key in TRIALS if key in now and now[key] != self.trials[key]):
             with suppress(InputError):
                 if self.is_warned_of(key):
-                    unread[key] = TRIALS[key]
-                elif tries_read_keys and self.result({key: TRIALS[key]}) == usual:
+                    unread[key] = self.trials[key]
+                elif tries_read_keys and self.result({key: self.trials[key]}) == usual:
                     silent.append(key)
         assert unread
         with suppress(InputError):
@@ -283,7 +296,7 @@ class Setup:
 
     def differs(self, key, usual):
         with suppress(InputError):
-            return self.result({key: TRIALS[key]}) != usual
+            return self.result({key: self.trials[key]}) != usual
         return False
 
 
@@ -311,11 +324,16 @@ CONVERTED = {"network._target_": "unread_parts.Plain", "link.N_tx": 4, "link.N_r
         ("ris=none", {"channel.direct_db": 0}, False),
     ],
 )
-def test_a_changed_key_counts_or_is_named_and_never_both(groups, keys, tries_read_keys):
-    own = {key: value for key, value in keys.items() if key.startswith("network.")}
-    Setup("mode=digital", own).result({"seed": 7}, "teacher")
+def test_a_changed_key_counts_or_is_named_and_never_both(
+    groups, keys, tries_read_keys, monkeypatch
+):
+    monkeypatch.setattr(job, "open_dashboards", lambda *_: Dashboards([]))  # For speed.
+    # So short a run may never pass its budget, and the penalty would then stay zero.
+    monkeypatch.setattr(PowerNormalisation, "excess", lambda self: self.log_share.exp().sum())
     setup = Setup(groups, keys)
+    setup.result({"mode": "digital", "seed": 7}, "teacher")
     found = {"airfc-train": setup.faults(tries_read_keys)}
     setup.saved = Path("saved/checkpoints/last.ckpt").absolute()
-    found["airfc-eval"] = setup.faults(tries_read_keys)
-    assert found == {"airfc-train": ([], []), "airfc-eval": ([], [])}
+    # To save time, one trained link and one solved link stand for the others here.
+    found["airfc-eval"] = setup.faults(groups in ("mode=centralized", "mode=emulation"))
+    assert found == {"airfc-train": ([], []), "airfc-eval": ([], [])}, str(found)

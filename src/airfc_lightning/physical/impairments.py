@@ -33,6 +33,7 @@ class Impairment:
     active = True
     """False at zero strength: the medium then leaves it out, and is exactly ideal."""
     needs_feedback = False
+    needs_surface = False
     needs_estimate = False
     """True if it changes only what is known of the channel."""
     switch: str | None = None
@@ -128,6 +129,8 @@ class Ageing(Impairment):
 
 
 class _ElementFault(Impairment):
+    needs_surface = True
+
     def check(self, channel: Channel, route: Route) -> None:
         require(bool(route), f"{type(self).__name__} needs a surface, and this medium has none.")
 

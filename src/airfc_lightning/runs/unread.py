@@ -167,6 +167,8 @@ def _idle_impairment(setup: _Setup, key: str) -> str | None:
     name, _, option = key.removeprefix("impairments.").partition(".")
     if (impairment := setup.impairments.get(name)) is None:
         return None
+    if impairment.needs_surface and getattr(setup.kind("ris"), "is_absent", False):
+        return "because the surface is left out"
     if impairment.needs_estimate and (reason := setup.work.lacks.get("estimate")):
         return f"because {reason}"
     if impairment.needs_feedback and (reason := setup.work.lacks.get("feedback")):
@@ -189,7 +191,10 @@ def _no_fading(setup: _Setup, key: str) -> str | None:
 
 
 def _given_noise(setup: _Setup, key: str) -> str | None:
-    if setup.settings.link.noise_db is None:
+    if (
+        setup.settings.link.noise_db is None
+        or "noise_figure_db" not in setup.settings.channel.options
+    ):
         return None
     if key.endswith("bandwidth_hz") and "test" not in setup.work.lacks:
         return "for the noise, because link.noise_db sets that; it still sets the air time"
@@ -197,7 +202,7 @@ def _given_noise(setup: _Setup, key: str) -> str | None:
 
 
 def _no_units(setup: _Setup, key: str) -> str | None:
-    if setup.is_simulated and getattr(setup.channel, "bandwidth_hz", None) is not None:
+    if setup.is_simulated and setup.channel.bandwidth_hz is not None:
         return None
     return "because the channel has no physical units"
 
