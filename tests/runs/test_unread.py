@@ -308,6 +308,7 @@ def test_every_key_of_the_schema_has_a_trial_value():
         assert [key for key in keys if key not in TRIALS and not exempt.fullmatch(key)] == []
 
 
+LONGER = {"solver.max_iterations": 40}  # A short search for capacity never tests its tolerance.
 CONVERTED = {"network._target_": "unread_parts.Plain", "link.N_tx": 4, "link.N_rx": 4}
 
 
@@ -315,7 +316,7 @@ CONVERTED = {"network._target_": "unread_parts.Plain", "link.N_tx": 4, "link.N_r
 @pytest.mark.parametrize(
     ("groups", "keys", "tries_read_keys"),
     [
-        *((f"mode={mode}", {}, True) for mode in MODES),
+        *((f"mode={mode}", LONGER if own.sends_bits else {}, True) for mode, own in MODES.items()),
         ("", CONVERTED, True),
         ("medium=direct", {}, False),
         ("mode=emulation ris=fixed", {"teacher": TRIALS["teacher"]}, False),

@@ -10,9 +10,11 @@ from airfc_lightning.compat.released_runs import (
 from airfc_lightning.compat.tiled_layers import is_solved
 from airfc_lightning.config.flat import flatten
 from airfc_lightning.config.misfits import naming_misfits
-from airfc_lightning.config.schema import RunSettings, parse
+from airfc_lightning.config.plugins import build
+from airfc_lightning.config.schema import Plugin, RunSettings, parse
 from airfc_lightning.link.air_linear import AirLinear
 from airfc_lightning.link.link import Link
+from airfc_lightning.physical.impairments import Impairment
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.runs.link_building import sends_pilots
 from airfc_lightning.runs.parts import Parts
@@ -42,6 +44,9 @@ def restore_trained(parts: Parts, path: Path) -> None:
     state, fresh = migrated_weights(checkpoint, model), model.state_dict()
     solved = [one for at, one in converted_layers(model).items() if is_solved(one, state, at)]
     same_world = _world(settings) == _world(trained)
+    # An aged channel must not become young again because of an impairment that no test meets.
+    same_truth = not same_world and _true_world(settings) == _true_world(trained)
+    kept = ("setting", "true_channel.") if same_truth else ("setting",)
     for name, module in model.named_modules(remove_duplicate=False):
         if isinstance(module, Link):
             levels = tuple(f"{name}.{level}" for level in _LEVELS)
@@ -51,9 +56,9 @@ def restore_trained(parts: Parts, path: Path) -> None:
                 state = {
                     k: v
                     for k, v in state.items()
-                    if not k.startswith(f"{name}.") or k == f"{name}.setting"
+                    if not k.startswith(f"{name}.") or k.removeprefix(f"{name}.").startswith(kept)
                 }
-                state |= {f"{name}.{key}": value for key, value in module.named_buffers()}
+                state = {f"{name}.{key}": value for key, value in module.named_buffers()} | state
             if not module.tunable:
                 state[f"{name}.setting"] = module.setting
     with naming_misfits(path, trained, settings):
@@ -81,6 +86,15 @@ def validates_alike(settings: RunSettings, trained: RunSettings) -> bool:
         for own in (settings, trained)
     )
     return first == second
+
+
+def _true_world(settings: RunSettings) -> tuple[object, ...]:
+    def is_met(name: str, section: Plugin) -> bool:
+        impairment = build(f"impairments.{name}", section, Impairment)
+        return not (impairment.needs_estimate or impairment.needs_feedback)
+
+    met = {name: own for name, own in settings.impairments.items() if is_met(name, own)}
+    return _world(settings.model_copy(update={"impairments": met}))
 
 
 def _world(settings: RunSettings) -> tuple[object, ...]:
