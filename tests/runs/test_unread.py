@@ -308,7 +308,8 @@ def test_every_key_of_the_schema_has_a_trial_value():
         assert [key for key in keys if key not in TRIALS and not exempt.fullmatch(key)] == []
 
 
-LONGER = {"solver.max_iterations": 40}  # A short search for capacity never tests its tolerance.
+# In a shorter or smaller search for capacity, the tolerance or the restarts would not matter.
+LONGER = {"solver.max_iterations": 12, "ris.M": 16}
 CONVERTED = {"network._target_": "unread_parts.Plain", "link.N_tx": 4, "link.N_rx": 4}
 
 
