@@ -240,7 +240,7 @@ def _fixed_images(setup: _Setup, key: str) -> str | None:
 
 def _one_draw(setup: _Setup, key: str) -> str | None:
     test = setup.settings.test
-    is_idle = test.draws == 1 and test.redraw == ["noise"]
+    is_idle = test.draws == 1 and "fading" not in test.redraw  # Only that is new in the first.
     return "because test.draws=1 tests only once" if is_idle else None
 
 
