@@ -126,6 +126,7 @@ def test_a_sweep_is_warned_only_of_what_makes_its_jobs_repeat_or_none_reads():
     modes = "mode=centralized mode=emulation"
     assert sweep(modes, "solver.restarts=2") == ""
     assert named_in(sweep(modes, "coded.gap_db=2")) == {"coded.gap_db"}
+    assert sweep("mode=digital mode=coded", "link.P_max_db=0 link.P_max_db=5") == ""
     said = sweep(modes, "solver.restarts=1 solver.restarts=2")
     assert said.startswith("solver.restarts is not used by 2 of the 4 jobs, because mode=central")
 

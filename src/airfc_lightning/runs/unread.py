@@ -42,14 +42,17 @@ def unread_warning(jobs: Sequence[tuple[LinkSettings, Any]]) -> str:
     setups = [_Setup(settings, channels) for settings, _ in jobs]
     keys_by_reason = defaultdict(list)
     for key in dict.fromkeys(key for changed in changes for key in changed):
-        unread: list[tuple[str, Flat]] = [
-            (reason, changed)
+        unread: list[tuple[str, Flat, _Setup]] = [
+            (reason, changed, setup)
             for setup, changed in zip(setups, changes, strict=True)
             if (reason := setup.why_unread(key))
         ]
         if len(unread) == len(jobs):
             keys_by_reason[unread[0][0]].append(key)
-        elif len({repr((key in changed, changed.get(key))) for _, changed in unread}) > 1:
+            continue
+        # A digital baseline is meant to be the same all along an axis of the link.
+        unread = [own for own in unread if "link" not in own[2].work.lacks]
+        if len({repr((key in changed, changed.get(key))) for _, changed, _ in unread}) > 1:
             keys_by_reason[f"by {len(unread)} of the {len(jobs)} jobs, {unread[0][0]}"].append(key)
     return " ".join(
         f"{_in_words(keys)} {'are' if keys[1:] else 'is'} not used {reason}."
