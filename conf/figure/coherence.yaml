@@ -6,6 +6,7 @@ title: Overhead paid from one energy budget (8 antennas, M = 64, Rayleigh, E = â
 set:
   data: mnist_sample
   network.mixer: true
+  trainer.max_epochs: 2
   link.N_tx: 8
   link.N_rx: 8
   ris.M: 64
@@ -19,7 +20,7 @@ curves: [centralized, fixed, probing, emulation]
 own_curves:
   centralized:
     label: Centralized, pilots
-    set: {link.budget: per_sample, trainer.max_epochs: 2, optimizer.surface_lr: 0.05, impairments.pilots.repeats: 1}
+    set: {link.budget: per_sample, optimizer.surface_lr: 0.05, impairments.pilots.repeats: 1}
     set_at: &pilots  # n = 512
       100: {link.P_max_db: -27.868}
       1000: {link.P_max_db: -21.796}
@@ -28,7 +29,7 @@ own_curves:
       1000000: {link.P_max_db: -20.002}
   fixed:
     label: Distributed, fixed surface
-    set: {mode: distributed, link.budget: per_sample, trainer.max_epochs: 2}
+    set: {mode: distributed, link.budget: per_sample}
     set_at:  # n = 36,668
       100: {link.P_max_db: -45.655}
       1000: {link.P_max_db: -35.760}
@@ -38,7 +39,7 @@ own_curves:
   probing:
     label: distributed, probing
     ours: true
-    set: {mode: distributed, ris: unit, link.budget: per_sample, trainer.max_epochs: 2}
+    set: {mode: distributed, ris: unit, link.budget: per_sample}
     set_at:  # n = 55,002
       100: {link.P_max_db: -47.412}
       1000: {link.P_max_db: -37.482}

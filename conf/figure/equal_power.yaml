@@ -3,6 +3,7 @@ title: Four ways to use one link (49 antennas, M = 100, Rayleigh)
 set:
   data: mnist_sample
   network.mixer: true
+  trainer.max_epochs: 10
   channel.K_db: -.inf
   channel.coherence: null
 x: link.P_max_db
@@ -13,10 +14,10 @@ curves: [centralized, distributed, emulation, coded, control]
 own_curves:
   centralized:
     label: Centralized
-    set: {link.budget: per_sample, trainer.max_epochs: 3}
+    set: {link.budget: per_sample}
   distributed:
     label: Distributed, fixed surface
-    set: {mode: distributed, link.budget: per_sample, trainer.max_epochs: 3}
+    set: {mode: distributed, link.budget: per_sample}
   emulation:
     label: emulation, joint + task
     ours: true
@@ -27,4 +28,4 @@ own_curves:
     set: {mode: coded, solver.objective: task}
   control:
     label: "Control: centralized, random phases"
-    set: {ris: random, link.budget: per_sample, trainer.max_epochs: 3}
+    set: {ris: random, link.budget: per_sample}
