@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 import yaml
-from support import QUICK, ROOT
+from support import QUICK, ROOT, rows_of
 
 import airfc_lightning
 from airfc_lightning import runs, training
@@ -72,6 +72,22 @@ def test_the_lightning_page_runs_as_printed(request):
         exec(program, namespace)
     assert namespace["run"].metrics["test/accuracy"] > 0.5  # Chance is a quarter.
     assert namespace["saved"].metrics == namespace["run"].metrics
+
+
+@pytest.mark.slow
+@pytest.mark.draws
+def test_the_first_figure_is_made_by_its_three_commands(command):
+    (block,) = blocks(text_of("docs/first-figure.md"), "sh")
+    small = *QUICK[1:], "hydra.launcher.n_jobs=1"
+    for line in block.replace("-30,-20,-10,0", "-20,0").replace("0,1,2", "0,1").splitlines():
+        name, *arguments = shlex.split(line.removeprefix("airfc-"))
+        command(name, *arguments, *(small if name == "train" else ()))
+    points = rows_of("first_figure.csv")
+    assert len(points) == 4 * 2 and len({point["line"] for point in points}) == 4
+    for point in points:
+        low, mean, high = (float(point[f"test/accuracy{end}"]) for end in ("_low", "", "_high"))
+        assert 0 <= low <= mean <= high <= 1 and point["count"] == "2"
+    assert Path("first_figure.pdf").read_bytes().startswith(b"%PDF")
 
 
 def test_the_reference_lists_exactly_the_config_keys():

@@ -15,13 +15,14 @@ from airfc_lightning.compat.settings import ADDED_KEYS
 from airfc_lightning.config.flat import Flat, flatten
 from airfc_lightning.console import pasteable
 from airfc_lightning.errors import InputError, first_line, require
-from airfc_lightning.modes import MODES
+from airfc_lightning.modes import MODES, READ_BY, is_under
 from airfc_lightning.plotting.config_groups import choices_of, preset_of
 from airfc_lightning.plotting.power_axis import levels_from_settings
 from airfc_lightning.reports.records import read_metrics
 
 _MARKS_OF_A_RUN = ("metrics.json", "error.txt", ".fingerprint", ".hydra")
-_LINK_SECTIONS = ("ris", "medium", "channel", "link", "impairments", "solver", "coded", "energy")
+_OF_MODES = (key for mode in MODES.values() for key in mode.own_keys)
+_LINK_SECTIONS = (*READ_BY["link"], *READ_BY["solving"], *_OF_MODES)
 
 logger = logging.getLogger(__name__)
 
@@ -87,7 +88,7 @@ def read_run(folder: Path) -> FinishedRun:
     if MODES[saved["mode"]].has_link:
         metrics = levels_from_settings(settings, metrics, folder) | metrics
     else:
-        settings = {k: v for k, v in settings.items() if k.split(".")[0] not in _LINK_SECTIONS}
+        settings = {k: v for k, v in settings.items() if not is_under(k, _LINK_SECTIONS)}
     has_draws = any(name.endswith("_ci") for name in metrics)
     draws = _draws(folder / "draws.csv") if has_draws else {}
     metrics = {name: statistics.fmean(own) for name, own in draws.items()} | metrics
