@@ -50,6 +50,10 @@ optimizer:
   schedule: cosine
   decay_epochs: null
 
+adaptive:
+  power_range_db: null
+  pool: 32
+
 coded:
   gap_db: 0
 

@@ -17,7 +17,7 @@ hydra:
         airfc-train -m hydra/launcher=stacked link.P_max_db=-20,-10,0,10 seed=0,1,2
 
       Choices (group=choice):
-        mode            centralized, distributed, emulation, coded, digital
+        mode            centralized, distributed, adaptive, emulation, coded, digital
         data            auto, mnist, fashion_mnist, mnist_sample, fashion_mnist_sample, image_folder
         ris             unit, relaxed, fixed, quantized, coupled, connected, active, random, none
         medium          parallel, cascade, direct

@@ -1,3 +1,5 @@
+from .adaptive.adaptive_layer import adapt
+from .adaptive.adaptive_linear import AdaptiveLinear
 from .channels.geometric import GeometricChannel
 from .channels.realisation import Realisation
 from .channels.recorded import ArrayChannel, FileChannel
@@ -39,6 +41,7 @@ from .surfaces.surface import Surface
 
 __all__ = [
     "ActiveSurface",
+    "AdaptiveLinear",
     "Ageing",
     "AirLinear",
     "AlternatingSolver",
@@ -69,6 +72,7 @@ __all__ = [
     "StackedChannel",
     "Surface",
     "UnitSurface",
+    "adapt",
     "convert",
     "export_links",
     "link_report",

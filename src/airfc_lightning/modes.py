@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
+Schedule = Literal["redraw", "solve", "code", "adapt"]
 Activity = Literal[
     "link",
     "test",
@@ -12,6 +13,7 @@ Activity = Literal[
     "new links",
     "teacher",
     "solving",
+    "converting",
     "estimate",
     "feedback",
 ]
@@ -20,10 +22,11 @@ READ_BY: dict[Activity, tuple[str, ...]] = {
     "link": ("link", "ris", "medium", "channel", "impairments", "energy", "test"),
     "test": ("channel.coherence",),
     "link training": ("penalty", "optimizer.surface_lr"),
-    "training": ("optimizer", "trainer"),
+    "training": ("optimizer", "trainer", "adaptive"),
     "new links": ("link.budget",),
     "teacher": ("teacher", "network.layers", "network.exclude"),
     "solving": ("solver",),
+    "converting": ("solver.objective",),
 }
 
 
@@ -67,9 +70,14 @@ class Mode:
     sends_bits: bool = False
     feeds_back: bool = False  # It knows no channel, and learns over the reverse link.
     trains: bool = True
-    schedule: Literal["redraw", "solve", "code"] = "redraw"  # What a new realisation sets off.
+    schedule: Schedule = "redraw"  # What a new realisation sets off.
     own_keys: tuple[str, ...] = ()  # Prefixes of the keys that no other mode reads.
     preset_keys: tuple[str, ...] = ("ris.tunable", "channel.coherence")  # Its file may set these.
+
+    @property
+    def adapts(self) -> bool:
+        """Whether it trains links that set themselves for each channel."""
+        return self.schedule == "adapt"
 
     def starts_from_teacher(self, places_links: bool) -> bool:
         """Whether a model that can, or cannot, be built round links is converted instead."""
@@ -95,6 +103,8 @@ class Mode:
             (self.feeds_back, ("estimate",), f"{mode} uses no estimate of the channel"),
             (not self.trains, ("link training",), f"{mode} does not train its link"),
             (not self.trains and has_teacher, ("training",), "the teacher is trained already"),
+            (self.adapts, ("link training", "new links"), f"{mode} sets its surface and its power"),
+            (self.adapts and (is_test or not converts), ("converting",), "nothing is converted"),
             (converts, ("new links",), "a converted layer keeps to P in each channel use"),
             (not converts, ("teacher",), f"{mode} trains this network from scratch"),
             (not (converts or follows), ("solving",), f"{mode} trains this network from scratch"),
@@ -121,6 +131,13 @@ _ALL = (
         schedule="code",
         own_keys=("coded.",),
         preset_keys=(*Mode.preset_keys, "solver."),
+    ),
+    Mode(
+        "adaptive",
+        converts=True,
+        schedule="adapt",
+        own_keys=("adaptive.",),
+        preset_keys=(*Mode.preset_keys, "solver.", "link.budget"),
     ),
     TEACHER,
 )

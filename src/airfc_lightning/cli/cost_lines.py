@@ -15,7 +15,7 @@ def cost_lines(settings: RunSettings, metrics: Metrics, is_converted: bool) -> d
         return lines
     is_physical = "cost/seconds" in metrics
     level, power = (in_dbm if is_physical else _in_db), metrics["link/radiated_power"]
-    per_batch = settings.link.budget == "per_batch" and not is_converted
+    per_batch = settings.link.budget == "per_batch" and not (is_converted or settings.traits.adapts)
     budget = level(metrics["link/power_db"])
     lines["radiated power"] = (
         f"{with_unit(power, 'W') if is_physical else f'{power:.4g}'} ({level(to_db(power))}) a "

@@ -30,9 +30,19 @@ _LINK_LINES = {
         "coded/bits",
         "{coded/bits:.4g} bits a channel use, assumed to arrive without error",
     ),
+    "set-up": ("adaptive/seconds", "{adaptive/seconds:.3f} s for each new channel, with no data"),
+    "pool": ("adaptive/pool_seconds", "{adaptive/pool_seconds:.1f} s to solve, once"),
     "power lost": ("link/loss_db", "{link/loss_db:.1f} dB, radiated over received"),
 }
-_OUR_METRICS = ("data", "link/", "cost/", "coded/", "emulation/", "teacher/weight_energy")
+_OUR_METRICS = (
+    "data",
+    "link/",
+    "cost/",
+    "adaptive/",
+    "coded/",
+    "emulation/",
+    "teacher/weight_energy",
+)
 
 
 def print_outcome(settings: RunSettings, outcome: Outcome, folder: Path) -> None:

@@ -5,6 +5,8 @@ from typing import Any
 # Keys that the first release lacked. At these values they are left out, so that its finished sweeps
 # and cached teachers keep their fingerprints.
 ADDED_KEYS: dict[str, Any] = {
+    "adaptive.pool": 32,
+    "adaptive.power_range_db": None,
     "callbacks": {},
     "coded.gap_db": 0.0,
     "data._target_": None,

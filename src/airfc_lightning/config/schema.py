@@ -170,6 +170,11 @@ class CodedSection(Section):
     gap_db: Annotated[Finite, Field(ge=0, le=MAX_POWER_DB)] = 0.0
 
 
+class AdaptiveSection(Section):
+    power_range_db: Annotated[list[Finite], Field(min_length=2, max_length=2)] | None = None
+    pool: Count = 32
+
+
 class EnergySection(Section):
     """The assumptions behind ``cost/joules``; docs/costs.md gives their sources."""
 
@@ -256,6 +261,7 @@ class RunSettings(LinkSettings):
     callbacks: dict[str, Plugin | None] = {}
     monitor: str | None = None
     coded: CodedSection = CodedSection()
+    adaptive: AdaptiveSection = AdaptiveSection()
     energy: EnergySection = EnergySection()
     test: DrawsSection = DrawsSection()
 
@@ -298,6 +304,11 @@ class RunSettings(LinkSettings):
 
     @model_validator(mode="after")
     def _fits_the_mode(self) -> Self:
+        require(
+            not self.traits.adapts or (self.link.transceiver == "full" and not self.link.whiten),
+            f"mode={self.mode} sends on the channel's own modes, which takes the full transceiver "
+            "and leaves nothing to whiten. Leave out link.transceiver and link.whiten.",
+        )
         require(
             self.network.middle or not (self.traits.has_link or self.own_model),
             "network.middle=false leaves the link's layer out of the paper's network, so it needs "

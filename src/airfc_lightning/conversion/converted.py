@@ -11,10 +11,11 @@ from airfc_lightning.compat.tiled_layers import (
 )
 from airfc_lightning.conversion.folding import Fold, noise_colour
 from airfc_lightning.conversion.passage import Passage
-from airfc_lightning.conversion.refitting import LayerFit, refit
+from airfc_lightning.conversion.refitting import LayerFit, keep_fine_tuning, refit
 from airfc_lightning.conversion.tiles import LinkPlan, Tiles, by_block, note_channel
 from airfc_lightning.layers.hermitian import second_moments
 from airfc_lightning.link.replay import replayable
+from airfc_lightning.physical.media import SimulatedMedium
 
 
 class ConvertedLayer(OpensEarlierLayouts, Tiles):
@@ -24,14 +25,14 @@ class ConvertedLayer(OpensEarlierLayouts, Tiles):
     control channel. So the layer computes Σ F2 H F1 whatever the batch, and P decides its noise.
     """
 
-    is_analog = True
+    is_settable = True
     plan_class = LinkPlan
 
     def forward(self, inputs: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         view, kind = self.view, inputs.device.type
         is_cast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
         with (
-            replayable(self, (self.power, self.noise), inputs),
+            replayable(self, self.stateful_parts(), inputs),
             torch.autocast(kind, enabled=False) if is_cast else nullcontext(),
         ):
             view.check_width(inputs, self.tiling.shape[1] * self.tiling.groups)
@@ -72,6 +73,14 @@ class ConvertedLayer(OpensEarlierLayouts, Tiles):
             warm: start from the surface's present setting.
         """
         return refit(self, warm)
+
+    def keep_fine_tuning(self) -> None:
+        """Before the link changes: make what fine-tuning has learnt the next solve's target."""
+        keep_fine_tuning(self)
+
+    def check_medium(self, medium: SimulatedMedium) -> None:
+        """Refuse a medium that the layer cannot be solved for."""
+        self.solver.check_link(medium, self.transceiver)
 
     def note_calibration(self, symbols: Tensor) -> None:
         """See some calibration inputs, for a subclass that needs statistics of its own."""

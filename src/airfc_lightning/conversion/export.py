@@ -1,15 +1,16 @@
 """The hardware settings of a converted model, as one file."""
 
+from functools import singledispatch
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from airfc_lightning.conversion.calibration import observing
-from airfc_lightning.conversion.converted import ConvertedLayer
 from airfc_lightning.conversion.passage import Passage
-from airfc_lightning.conversion.retuning import converted_layers
+from airfc_lightning.conversion.retuning import settable_layers
 from airfc_lightning.errors import require
 from airfc_lightning.files.atomic import replacing
 from airfc_lightning.files.versions import LINKS_VERSION, VERSION_KEY
@@ -31,13 +32,14 @@ def export_links(model: nn.Module, path: str | Path) -> None:
     The layer's row is the sum plus ``output_offset``, or its real part if ``real``. ``bias``, if
     there is one, is added last.
 
+    An ``AdaptiveLinear`` is one tile, set for its medium's present realisation.
     ``H1``, ``H2``, ``Hd`` and ``H_between_1``… are the channel, as in solution files.
     A connected surface has ``Theta`` in place of ``v``. An active one has its gains in ``v``, and
     adds noise of ``stage_noise_power`` at each element.
     """
     path = Path(path).expanduser()
     require(path.suffix.lower() == ".npz", f"{path} must end in .npz.")
-    layers = converted_layers(model)
+    layers = settable_layers(model)
     require(
         all(layer.is_analog for layer in layers.values()),
         "A coded link has no F1 and F2 to export. Export a run of mode=emulation.",
@@ -45,13 +47,15 @@ def export_links(model: nn.Module, path: str | Path) -> None:
     arrays = {"layers": np.array(list(layers)), VERSION_KEY: np.array(LINKS_VERSION)}
     with observing(model, {}):
         for name, layer in layers.items():
-            for key, tensor in _settings(layer).items():
+            for key, tensor in link_settings(layer).items():
                 arrays[f"{name}/{key}"] = tensor.detach().cpu().resolve_conj().numpy()
     with replacing(path) as file:
         np.savez(file, **arrays)  # type: ignore[arg-type]
 
 
-def _settings(layer: ConvertedLayer) -> dict[str, Tensor]:
+@singledispatch
+def link_settings(layer: Any) -> dict[str, Tensor]:
+    """One layer's entries in the file."""
     tiling, medium = layer.tiling, layer.medium
     (rows, columns), (n_out, width) = tiling.blocks(), tiling.shape
     # Features numbered from 1 go through the tiling, whose padding is 0.

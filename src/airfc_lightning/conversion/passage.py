@@ -30,7 +30,7 @@ class Passage:
     ) -> None:
         self.layer, self._moments = layer, moments
         self.gain = layer.steady_gain() if gain is None else gain
-        self._unscaled = unscaled or layer.medium.respond(known=layer.training)
+        self._unscaled = unscaled or layer.unscaled_response(known=layer.training)
 
     def response(self, chunk: slice = slice(None)) -> Response:
         """For these tiles, with any amplifying stages at the gains of their budgets."""

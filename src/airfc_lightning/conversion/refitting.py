@@ -157,8 +157,8 @@ class _Solving:
         self.noise_error += float(noise_error.sum()) / self.noise_share
         layer, moments = self.layer, self.moments[self.layer.tiling.blocks()[1][tiles]]
         combiner = combiner * self._stage_gain(tiles, precoder)
-        combiner_scale = _row_scale(combiner)
-        precoder_scale = _row_scale(precoder) if layer.power.budget else combiner_scale**0
+        combiner_scale = row_scale(combiner)
+        precoder_scale = row_scale(precoder) if layer.power.budget else combiner_scale**0
         radiated = PowerBudget.spent(precoder, moments)
         radiated = torch.where(radiated > 0, radiated, float(layer.power.max_power))
         for held, values in (
@@ -178,7 +178,7 @@ class _Solving:
         return Amplified(on_cpu(self.medium.respond(True)), sent @ sent.mH, self.levels).gain
 
 
-def _row_scale(matrices: Tensor) -> Tensor:
+def row_scale(matrices: Tensor) -> Tensor:
     """The divisors that give rows of unit energy."""
     scale = torch.linalg.vector_norm(torch.view_as_real(matrices.resolve_conj()), dim=(1, 2, 3))
     return torch.where(scale > 0, scale / matrices.shape[1] ** 0.5, 1.0)

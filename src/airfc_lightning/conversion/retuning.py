@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import nn
@@ -9,8 +10,8 @@ from torch import nn
 from airfc_lightning.channels.source import Channel
 from airfc_lightning.conversion.converted import ConvertedLayer
 from airfc_lightning.conversion.patterns import values_by_layer
-from airfc_lightning.conversion.refitting import keep_fine_tuning
 from airfc_lightning.errors import require
+from airfc_lightning.link.link import Link
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.solvers.preparing import simulated
 from airfc_lightning.units import checked_noise, checked_power
@@ -28,6 +29,7 @@ def retune(
 
     It needs no calibration data, and the tiles keep their sizes. A layer that was fine-tuned keeps
     the function that it learnt, as far as the channel can carry it, so that only its noise changes.
+    An adaptive layer keeps what it learnt, and sets itself.
 
     Args:
         power_db: as for ``convert``. This, ``noise_db`` and ``medium`` also take a dict from names
@@ -37,15 +39,21 @@ def retune(
         realisation: the number of the channel's realisation to use; ``convert`` takes 0.
     """
     given = {"power_db": power_db, "noise_db": noise_db, "medium": medium}
-    changes = values_by_layer(model, converted_layers(model), **given)
+    changes = values_by_layer(model, settable_layers(model), **given)
     with torch.inference_mode(False), torch.no_grad():
         model = copy.deepcopy(model)
-        layers = converted_layers(model)
+        layers = settable_layers(model)
         for name, layer in layers.items():  # Every refusal comes before the first solve.
             _change(layer, realisation, **changes[name])
         for name, layer in layers.items():
             layer.refit(warm=changes[name].get("medium") is None and realisation is None)
     return model
+
+
+def settable_layers(model: nn.Module) -> dict[str, Any]:
+    """The layers that can be set for a channel, converted or adaptive, by name."""
+    links = {name: own for name, own in model.named_modules() if isinstance(own, Link)}
+    return {name: own for name, own in links.items() if own.is_settable} or converted_layers(model)
 
 
 def converted_layers(model: nn.Module) -> dict[str, ConvertedLayer]:
@@ -56,21 +64,21 @@ def converted_layers(model: nn.Module) -> dict[str, ConvertedLayer]:
 
 
 def _change(
-    layer: ConvertedLayer,
+    layer: Any,
     realisation: int | None,
     power_db: float | None = None,
     noise_db: float | None = None,
     medium: Medium | Channel | None = None,
 ) -> None:
-    keep_fine_tuning(layer)
+    layer.keep_fine_tuning()
     if medium is not None:
         link = simulated(medium)
-        layer.solver.check_link(link, layer.transceiver)
+        layer.check_medium(link)
         if noise_db is None and link.noise_db != layer.medium.noise_db:
             noise_db = link.noise_db
         layer.connect(link)
     if realisation is not None:
-        held = layer.medium.channel.recorded
+        held = layer.medium.held_out or layer.medium.channel.recorded
         require(
             type(realisation) is int and 0 <= realisation < (held or realisation + 1),
             f"realisation={realisation} must be a whole number from 0"

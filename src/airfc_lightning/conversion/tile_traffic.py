@@ -62,7 +62,7 @@ def traffic(layer: ConvertedLayer, symbols: Tensor, finds_peak: bool = False) ->
 
 
 def _passage(layer: ConvertedLayer, moments: Tensor) -> Passage:
-    truth = layer.medium.respond(known=False)
+    truth = layer.unscaled_response(known=False)
     if not (layer.training and layer.power.budget):
         return Passage(layer, unscaled=truth)
     # As the forward pass does, but leaving the running means alone.

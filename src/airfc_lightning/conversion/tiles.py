@@ -1,6 +1,6 @@
 """What a converted layer holds: its tiles, their statistics, and their link."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Self, get_args
 
@@ -19,6 +19,7 @@ from airfc_lightning.link.noise import Noise
 from airfc_lightning.link.power import PowerNormalisation
 from airfc_lightning.link.transceivers import FULL, Transceiver, transceiver_named
 from airfc_lightning.physical.media import SimulatedMedium
+from airfc_lightning.physical.response import Response
 from airfc_lightning.seeding import derive_seed
 from airfc_lightning.solvers.solver import Solver
 from airfc_lightning.units import from_db
@@ -121,6 +122,14 @@ class Tiles(Link):
     def symbols(self, inputs: Tensor) -> Tensor:
         """The layer's input in blocks, complex ``[..., input blocks, inputs]``, with its mean."""
         return self.tiling.cut_inputs(self.view.rows(self._widened(inputs)))
+
+    def unscaled_response(self, known: bool) -> Response:
+        """What the tiles cross, before any amplifying stages scale themselves."""
+        return self.medium.respond(known)
+
+    def stateful_parts(self) -> Sequence[nn.Module]:
+        """The modules whose state a call changes."""
+        return self.power, self.noise
 
     @property
     def centre(self) -> Tensor:

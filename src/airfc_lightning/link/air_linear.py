@@ -1,7 +1,7 @@
 """The fully connected layer that is computed over the air."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import cast
 
 import torch
@@ -52,8 +52,6 @@ class AirLinear(Link):
     """
 
     receive_gain: Tensor
-    # Each is shown every batch as it passed.
-    listeners: Sequence[Callable[[Transmission], None]] = ()
 
     def __init__(
         self,
@@ -109,6 +107,10 @@ class AirLinear(Link):
     def probes(self) -> bool:
         """Whether training learns the surface by probing."""
         return self.distributed and _is_tunable(self.medium)
+
+    @property
+    def trains_on_estimate(self) -> bool:  # type: ignore[override]
+        return not self.distributed
 
     def forward(
         self,

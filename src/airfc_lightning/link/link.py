@@ -1,5 +1,6 @@
 """What every layer that is computed over the air has, whether it is trained or solved."""
 
+from collections.abc import Callable, Sequence
 from typing import cast
 
 from airfc_lightning.errors import InputError
@@ -12,7 +13,7 @@ from airfc_lightning.physical.amplification import Levels
 from airfc_lightning.physical.media import SimulatedMedium, require_amplifiable
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.physical.response import Air, Opaque
-from airfc_lightning.physical.transmission import Ends
+from airfc_lightning.physical.transmission import Ends, Transmission
 
 
 class Link(FullPrecision):
@@ -23,6 +24,15 @@ class Link(FullPrecision):
     power: PowerNormalisation
     medium: Medium
     noise: Noise
+    # Each is shown every batch that a trained link sends.
+    listeners: Sequence[Callable[[Transmission], None]] = ()
+    # Whether what arrives in training has crossed the medium's estimate, and not the truth.
+    trains_on_estimate = False
+    is_analog = True
+    # Whether it has ``connect`` and ``refit``, and so can be set for another channel.
+    is_settable = False
+    # Whether it does that by itself, whenever its medium's realisation is new.
+    sets_itself = False
 
     @property
     def stages(self) -> StageControl | None:
@@ -53,7 +63,6 @@ class Link(FullPrecision):
 
     def follow_levels(self, power_change_db: float, channel_change_db: float) -> None:
         """Keep the signal's size after P or the channel's gain changed, as gain control would."""
-        raise NotImplementedError
 
 
 def require_width(given: int, wanted: int, unit: str = "features") -> None:

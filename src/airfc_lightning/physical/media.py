@@ -41,9 +41,11 @@ class SimulatedMedium(Medium):
         setting: the surface's parameters. They start at random phases if the surface is tunable,
             and come from the geometry if not.
         response_class: makes H of a realisation and a setting; a subclass may name its own.
+        held_out: how many of a recorded channel's realisations are kept apart from a pool.
     """
 
     response_class: type[Response] = ProductOfHops
+    held_out = 0
     _sounding: Sounding | None = None
     _way_to_probing = "Set ris.tunable=false, or use ris=unit or two bits or more."
 
@@ -252,7 +254,7 @@ class SimulatedMedium(Medium):
     def redraw(self, index: int, phase: str = "train") -> None:
         """Switch to realisation number ``index`` of the sequence called ``phase``."""
         generator = stream(self.channel.seed, "scatter", phase, index)
-        known = truth = self.channel.draw(self.route, index, generator)
+        known = truth = self.channel.draw(self.route, self._recorded(index, phase), generator)
         self.channel.check_drawn(truth, self.route)
         self._hop_count = len(truth.hops)
         self.true_channel.write(truth.matrices)
@@ -264,6 +266,21 @@ class SimulatedMedium(Medium):
             for impairment, generator in self._streams("estimate", phase, index):
                 known = impairment.estimate(known, generator)
             self.known_channel.write(known.matrices)
+
+    def hold_out(self, count: int) -> None:
+        """Leave all but the first ``count`` recorded realisations to a pool and to validation."""
+        is_new, self.held_out = count != self.held_out, count
+        if is_new and self._recorded(0, "train") != 0:
+            self.redraw(0)
+
+    def _recorded(self, index: int, phase: str) -> int:
+        if not self.held_out:
+            return index
+        # In the file's own order, so that the split does not move with where it is begun.
+        numbers = getattr(self.channel, "kept", range(self.channel.recorded or 0))
+        order = sorted(range(len(numbers)), key=numbers.__getitem__)
+        part = order[self.held_out :] if phase in ("pool", "validation") else order[: self.held_out]
+        return part[index % len(part)]
 
     def redraw_faults(self, number: int) -> None:
         """Switch to hardware number ``number``; a medium is built with number 0."""

@@ -13,6 +13,7 @@ from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import Tensor, nn
 
+from airfc_lightning.adaptive.adaptive_layer import AdaptiveLayer, adaptive_stand_in
 from airfc_lightning.coded.coded_layer import CodedLayer
 from airfc_lightning.config.plugins import build, locate, takes
 from airfc_lightning.config.saved import is_default
@@ -30,7 +31,12 @@ from airfc_lightning.errors import InputError, first_line, require
 from airfc_lightning.link.transceivers import transceiver_named
 from airfc_lightning.models.paper import AirNetwork, Teacher, feature_count
 from airfc_lightning.runs.fingerprint import file_digest
-from airfc_lightning.runs.link_building import LinkMaker, build_run_medium, build_solver
+from airfc_lightning.runs.link_building import (
+    LinkMaker,
+    build_practice,
+    build_run_medium,
+    build_solver,
+)
 from airfc_lightning.runs.optimizers import build_recipe
 from airfc_lightning.runs.run_data import RunData, Task
 from airfc_lightning.solvers.preparing import simulated
@@ -97,6 +103,13 @@ class Blueprint(ABC):
             choices["tile"] = None
         if settings.traits.sends_bits:
             choices["stand_in"] = partial(CodedLayer, gap_db=settings.coded.gap_db)
+        if settings.traits.adapts:
+            choices["stand_in"] = partial(adaptive_stand_in, practice=build_practice(settings))
+            if not settings.checkpoint:
+                build_practice(settings).check(medium)
+            medium.require_capabilities(
+                f"mode={settings.mode}", AdaptiveLayer.needs, "Use mode=emulation."
+            )
         link, objective = settings.link, settings.solver.objective
         return LinkPlan(
             medium, link.P_max_db, link.noise_db, solver, objective, seed=settings.seed, **choices

@@ -3,11 +3,13 @@
 import copy
 import logging
 import warnings
+from collections.abc import Sequence
 from statistics import fmean
 
 import torch
 from lightning.pytorch import LightningModule
 
+from airfc_lightning.adaptive.following import FollowsChannel
 from airfc_lightning.conversion.batches import in_precision, run, samples_in
 from airfc_lightning.conversion.calibration import observing
 from airfc_lightning.conversion.coverage import RealMultiplications
@@ -38,8 +40,11 @@ def run_costs(parts: Parts, metrics: Metrics) -> dict[str, float]:
         to_db(fmean(float(own.noise.amplitude) ** 2 for own in links)), 4
     )
     costs["cost/pilot_uses"] = sum(link.medium.pilot_uses for link in links)
+    costs |= _setting_times(parts_of(parts.module, FollowsChannel))
     # A checkpoint of the first release does not say what its training sent.
-    counted = [link.power for link in links if getattr(link, "distributed", False)]
+    counted = [
+        link.power for link in links if link.sets_itself or getattr(link, "distributed", False)
+    ]
     if all(power.training_uses >= 0 for power in counted):
         costs["cost/training_uses"] = sum(power.training_uses for power in counted)
         costs["cost/control_values"] = sum(power.control_values for power in counted)
@@ -54,6 +59,14 @@ def run_costs(parts: Parts, metrics: Metrics) -> dict[str, float]:
             metrics, parts.settings.energy, medium.channel.bandwidth_hz, elements
         )
     return costs
+
+
+def _setting_times(links: Sequence[FollowsChannel]) -> dict[str, float]:
+    """Of all adaptive links together. A link's first solve may have waited for imports."""
+    each = [link.adaptation.seconds[1:] or link.adaptation.seconds for link in links]
+    pools = [link.adaptation.pool_seconds for link in links]
+    times = {"adaptive/seconds": sum(map(fmean, each))} if each and all(each) else {}
+    return times | ({"adaptive/pool_seconds": sum(filter(None, pools))} if any(pools) else {})
 
 
 @torch.no_grad()

@@ -26,11 +26,12 @@ def check_draws(parts: Parts) -> None:
     """Before any training or test: refuse draws that cannot be new, and warn of idle ones."""
     settings, test, recorded = parts.settings, parts.settings.test, _recorded(parts)
     if recorded and "fading" in test.redraw:
-        unseen = recorded - (not settings.is_solved)
+        is_taken = not (settings.is_solved or settings.traits.adapts)
+        unseen = recorded - is_taken
         require(
             test.draws <= unseen,
             f"test.redraw=[fading] with test.draws={test.draws} needs that many new realisations, "
-            f"and the recorded channel has {unseen}{'' if settings.is_solved else _BESIDE}. "
+            f"and the recorded channel has {unseen}{_BESIDE * is_taken}. "
             f"{'Lower test.draws' if unseen else 'Use test.redraw=[noise]'}, or record more.",
         )
     for kind, cause in _idle(parts).items():
@@ -123,4 +124,6 @@ def _fades(parts: Parts) -> bool:
 
 
 def _recorded(parts: Parts) -> int | None:
-    return next((own.channel.recorded for own in parts_of(parts.module, SimulatedMedium)), None)
+    """How many recorded realisations a test can meet."""
+    media = parts_of(parts.module, SimulatedMedium)
+    return next((own.held_out or own.channel.recorded for own in media), None)

@@ -104,6 +104,11 @@ def evaluate(parts: Parts, validates: bool, shows_progress: bool) -> Outcome:
         trainer = build_test_trainer(parts, [])
         trainer.strategy.connect(module)
         trainer.save_checkpoint(parts.files.path, weights_only=True)
+    for medium in [own for own in parts_of(module, SimulatedMedium) if own.held_out][:1]:
+        outcome.notes["split"] = (
+            f"the first {medium.held_out} of the {medium.channel.recorded} recorded realisations "
+            "are for the test; the pool and validation take only the others"
+        )
     outcome.metrics |= run_costs(parts, outcome.metrics)
     if isinstance(module, Classifier) and can_test:
         outcome.metrics["test/samples"] = module.verdicts.shape[1]

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from airfc_lightning.adaptive.following import FollowsChannel
 from airfc_lightning.config.schema import RunSettings
 from airfc_lightning.conversion.converted import ConvertedLayer
 from airfc_lightning.conversion.refitting import one_surface
@@ -93,6 +94,8 @@ class Job:
         parts = self.parts
         if parts.dashboards.loggers:
             return
+        for link in () if self.settings.checkpoint else parts_of(parts.module, FollowsChannel):
+            link.adaptation.reserve(link.medium)
         check_draws(parts)
         self.folder.claim(self.settings)
         run_id = read_checkpoint(self.start).get("wandb_id") if self.start else None

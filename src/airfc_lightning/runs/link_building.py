@@ -2,15 +2,18 @@
 
 import inspect
 import logging
+from typing import Any
 
 from torch import nn
 
+from airfc_lightning.adaptive.adaptation import Practice
+from airfc_lightning.adaptive.adaptive_linear import AdaptiveLinear
 from airfc_lightning.capabilities import Capability
 from airfc_lightning.channels.source import Channel
 from airfc_lightning.compat.subclasses import overrides
 from airfc_lightning.config.plugins import build, locate, takes
 from airfc_lightning.config.schema import LinkSettings, RunSettings
-from airfc_lightning.errors import require
+from airfc_lightning.errors import InputError, require
 from airfc_lightning.layers.linear import ComplexLinear
 from airfc_lightning.link.air_linear import AirLinear
 from airfc_lightning.physical.impairments import Impairment
@@ -83,6 +86,15 @@ def build_solver(settings: LinkSettings) -> Solver:
     return build("solver", settings.solver, Solver)
 
 
+def build_practice(settings: RunSettings) -> Practice:
+    """What an adaptive link meets in training."""
+    section, coherence = settings.adaptive, settings.channel.coherence
+    try:
+        return Practice(section.power_range_db, section.pool, coherence or Practice.coherence)
+    except InputError as error:
+        raise InputError(f"adaptive.{error}") from error
+
+
 def describe_channel_file(settings: LinkSettings) -> str:
     """What is read from the channel's files; empty if it has none, or needs a layer's sizes."""
     section = settings.channel
@@ -146,6 +158,11 @@ class LinkMaker:
             self.made.append(ComplexLinear(n_in, n_out, generator=stream(seed, "digital link")))
             return self.made[-1]
         medium = build_run_medium(settings, n_in, n_out)
+        if settings.traits.adapts:
+            levels: Any = {"power_db": link.P_max_db, "noise_db": link.noise_db}
+            options: Any = vars(build_practice(settings)) | {"solver": build_solver(settings)}
+            self.made.append(AdaptiveLinear(n_in, n_out, medium, **levels, **options, seed=seed))
+            return self.made[-1]
         if not settings.traits.feeds_back:
             medium.require_capabilities(
                 f"mode={settings.mode}", Capability.KNOWN, "Use mode=distributed, which needs none."

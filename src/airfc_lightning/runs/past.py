@@ -46,7 +46,8 @@ class Past:
         # Releases without the section `test` validated on new channels, however long one lasted.
         strayed = "test" not in saved["config"] and 0 < batches <= (coherence or 0)
         is_alike = validates_alike(settings, trained) and not strayed
-        return cls(batches, max(met, 1), is_alike or not settings.checkpoint)
+        met = 0 if settings.traits.adapts else max(met, 1)  # A pool is apart from the rest.
+        return cls(batches, met, is_alike or not settings.checkpoint)
 
     def schedules(self, parts: Parts) -> list[ChannelSchedule]:
         """What moves the channel on after this training; nothing for a digital model."""

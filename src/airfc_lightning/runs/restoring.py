@@ -59,7 +59,7 @@ def restore_trained(parts: Parts, path: Path) -> None:
                     if not k.startswith(f"{name}.") or k.removeprefix(f"{name}.").startswith(kept)
                 }
                 state = {f"{name}.{key}": value for key, value in module.named_buffers()} | state
-            if not module.tunable:
+            if not module.tunable or settings.traits.adapts:
                 state[f"{name}.setting"] = module.setting
     with naming_misfits(path, trained, settings):
         load_weights(model, state, path)

@@ -38,7 +38,12 @@ _OURS: dict[str, Any] = {
     "use_distributed_sampler": False,
     "num_sanity_val_steps": 0,
 }
-_SCHEDULES = {"redraw": ChannelSchedule, "solve": Emulation, "code": Coding}
+_SCHEDULES = {
+    "redraw": ChannelSchedule,
+    "solve": Emulation,
+    "code": Coding,
+    "adapt": ChannelSchedule,
+}
 ALSO_IN_TEST = (
     "accelerator",
     "precision",

@@ -15,6 +15,7 @@ from torch import nn
 
 from airfc_lightning.conversion.converted import ConvertedLayer
 from airfc_lightning.errors import require
+from airfc_lightning.link.link import Link
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.training.link_callback import LinkCallback, Loader, parts_of
@@ -41,7 +42,8 @@ class ChannelSchedule(LinkCallback):
     Validation and test each have their own sequence of realisations, and predict sees test's.
     Every loader starts from training's channel, which is put back afterwards. There is no state
     to resume: the channel is in the module's buffers, and the batch number in the trainer.
-    If one realisation lasts for all of training, validation and test stay on it.
+    If one realisation lasts for all of training, validation and test stay on it, unless a link
+    sets itself for each new one.
 
     Args:
         coherence: batches that a realisation lasts; ``None`` is the whole run.
@@ -64,6 +66,7 @@ class ChannelSchedule(LinkCallback):
         self.coherence = None if coherence is None else int(coherence)
         self.training_batches, self.draw, self.next_realisation = 0, Draw(), 0
         self._media: list[Medium] = []
+        self._following: list[Medium] = []
         self._kept: Snapshot | None = None
         self._loaders_met: set[Loader] = set()
 
@@ -77,6 +80,8 @@ class ChannelSchedule(LinkCallback):
 
     def find_parts(self, module: LightningModule) -> None:
         self._media = parts_of(module, Medium)
+        self._following = [link.medium for link in parts_of(module, Link) if link.sets_itself]
+        self.solves = type(self).solves or bool(self._following)
         if not self._media:
             logger.warning(
                 "%s has nothing to do: %s holds no link. Give it an AirLinear, or use convert().",
@@ -101,7 +106,9 @@ class ChannelSchedule(LinkCallback):
             batch += draw.fading * (coherence or 1)
             if coherence is not None:
                 self.next_realisation = max(self.next_realisation, batch // coherence + 1)
-        return sum(medium.advance(batch, coherence, phase) for medium in self._media) > 0
+        # A link that follows its channel is trained on a pool of its own.
+        media = (own for own in self._media if phase != "train" or own not in self._following)
+        return sum(medium.advance(batch, coherence, phase) for medium in media) > 0
 
     @property
     def test_coherence(self) -> int | None:

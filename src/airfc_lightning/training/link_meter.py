@@ -9,6 +9,7 @@ import torch
 from torch import nn
 from torch.utils.hooks import RemovableHandle
 
+from airfc_lightning.adaptive.adaptive_linear import AdaptiveLinear
 from airfc_lightning.capabilities import Capability
 from airfc_lightning.channels.source import loss_db
 from airfc_lightning.conversion.batches import row_chunks
@@ -93,7 +94,7 @@ class LinkMeter:
     """Its hooks are on the module only between :meth:`start` and :meth:`stop`."""
 
     def __init__(self, module: nn.Module) -> None:
-        self.links = parts_of(module, AirLinear)
+        self.links = [*parts_of(module, AirLinear), *parts_of(module, AdaptiveLinear)]
         self.layers = parts_of(module, ConvertedLayer)
         self._handles: list[RemovableHandle] = []
 
@@ -115,7 +116,7 @@ class LinkMeter:
             self._handles.pop().remove()
 
 
-def _on_sent(reading: Reading, link: AirLinear, passed: Transmission) -> None:
+def _on_sent(reading: Reading, link: AirLinear | AdaptiveLinear, passed: Transmission) -> None:
     radiated, arrived, medium = passed.radiated, passed.arrived, link.medium
     uses, n_in, n_out = radiated.shape[:-1].numel(), link.precoder.n_in, len(link.combiner.matrix)
     sent = Traffic(
@@ -133,7 +134,7 @@ def _on_sent(reading: Reading, link: AirLinear, passed: Transmission) -> None:
             noise + energy(passed.air.noise),
             [uses * plain_number(own) for own in spent],
         )
-    elif link.training and not link.distributed:
+    elif link.training and link.trains_on_estimate:
         # A simulation can be asked for the truth. Anything else may be a radio, and is left alone.
         if Capability.LINEAR not in medium.offered_capabilities:
             return

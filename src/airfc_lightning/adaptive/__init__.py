@@ -1,0 +1,1 @@
+"""Layers that are trained once, and set themselves for each new channel."""
