@@ -29,7 +29,8 @@ def blocks(text, language):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/api.md", "docs/convert.md", "docs/own-channels.md"]
+    "page",
+    ["README.md", "docs/adaptive.md", "docs/api.md", "docs/convert.md", "docs/own-channels.md"],
 )
 def test_python_blocks_run_in_order(page, capsys):
     namespace = {}

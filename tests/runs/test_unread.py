@@ -229,6 +229,8 @@ TRIALS = {
     "optimizer.decay_epochs": 5,
     "penalty.power": 0,
     "penalty.surface": 0,
+    "adaptive.power_range_db": [-9, 0],
+    "adaptive.pool": 3,
     "coded.gap_db": 6,
     "energy.amplifier_efficiency": 0.1,
     "energy.conversion_j": 1.0,
@@ -276,6 +278,7 @@ class Setup:
         one = job.Job(self.settings(changes), RunFolder(Path(folder).absolute()), draws=False)
         figures = one.run().metrics
         del figures["data"]
+        figures = {key: own for key, own in figures.items() if not key.startswith("adaptive/")}
         figures.pop("cost/pilot_uses", None)  # Pilots that nothing needs still count as sent.
         learnt = (own.detach().flatten().tolist() for own in one.parts.network.parameters())
         return figures | dict(enumerate(itertools.chain(*learnt)))
@@ -314,6 +317,7 @@ def test_every_key_of_the_schema_has_a_trial_value():
 
 # In a shorter or smaller search for capacity, the tolerance or the restarts would not matter.
 LONGER = {"solver.max_iterations": 12, "ris.M": 16}
+KEYS_OF = {"coded": LONGER, "adaptive": LONGER | {"adaptive.pool": 2}}
 CONVERTED = {"network._target_": "unread_parts.Plain", "link.N_tx": 4, "link.N_rx": 4}
 
 
@@ -321,7 +325,7 @@ CONVERTED = {"network._target_": "unread_parts.Plain", "link.N_tx": 4, "link.N_r
 @pytest.mark.parametrize(
     ("groups", "keys", "tries_read_keys"),
     [
-        *((f"mode={mode}", LONGER if own.sends_bits else {}, True) for mode, own in MODES.items()),
+        *((f"mode={mode}", KEYS_OF.get(mode, {}), True) for mode, own in MODES.items()),
         ("", CONVERTED, True),
         ("medium=direct", {}, False),
         ("mode=emulation ris=fixed", {"teacher": TRIALS["teacher"]}, False),

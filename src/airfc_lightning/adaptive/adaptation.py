@@ -188,7 +188,7 @@ class Adaptation(nn.Module):
             age = int(torch.randint(oldest, (), generator=stream(own.channel.seed, "age", number)))
             for batch in range(age + 1):
                 own.advance(number * MAX_AGE + batch, None, "pool")
-            members.append(modes._replace(truth=own.true_matrix()))
+            members.append(modes._replace(truth=own.true_matrix().clone()))
         link.power.training_uses = practice.pool * own.pilot_uses
         self._worked_out.pool_seconds = time.perf_counter() - started
         return ChannelModes.stacked(members)
