@@ -86,6 +86,7 @@ class AdaptiveLayer(FollowsChannel, StandIn):
         tiling, medium = layer.tiling, layer.medium
         modes = min(tiling.inputs.block, tiling.outputs.block, medium.n_tx, medium.n_rx)
         adaptation = Adaptation((tiling.count, modes), solver, practice).to(layer.mean)
+        adaptation.requires_grad_(not layer.is_frozen)
         layer.__class__ = cls
         layer.follow(medium, adaptation.train(layer.training))
         layer.folds, layer.power.budget = True, None

@@ -89,3 +89,12 @@ def obstacle(layer: nn.Module) -> str | None:
     if weight.is_complex() and view_of(layer).real_output:
         return "has a complex weight, which only a linear layer may have"
     return None
+
+
+def learns(layer: nn.Module, name: str) -> bool:
+    """Whether training moves the layer's ``weight`` or ``bias``, or what that is computed from."""
+    if (own := layer._parameters.get(name)) is not None:
+        return own.requires_grad
+    sources = (f"{name}_", f"parametrizations.{name}.")
+    parts = [own for key, own in layer.named_parameters() if key.startswith(sources)]
+    return any(own.requires_grad for own in parts or [getattr(layer, name)])

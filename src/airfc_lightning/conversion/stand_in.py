@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
 from airfc_lightning.conversion.converted import ConvertedLayer
-from airfc_lightning.conversion.layer_kinds import view_of
+from airfc_lightning.conversion.layer_kinds import learns, view_of
 from airfc_lightning.conversion.tiles import LinkPlan
 from airfc_lightning.errors import InputError
 from airfc_lightning.physical.media import SimulatedMedium
@@ -61,6 +61,10 @@ class StandIn(ConvertedLayer):
             is_size = all(isinstance(part, int | str) for part in parts)
             if is_size and not key.startswith("_") and not hasattr(self, key):
                 setattr(self, key, value)
+        if not learns(layer, "weight"):
+            self.freeze()
+        if self.bias is not None:
+            self.bias.requires_grad_(learns(layer, "bias"))
         self.train(layer.training)
 
     @property

@@ -94,6 +94,7 @@ class Tiles(Link):
         self.tiling = tiling = Tiling.of(matrix, self.view.groups, self.limits, bands)
         (bands, rows, columns), n_out, n_in = tiling.grid, tiling.outputs.block, tiling.inputs.block
         self.power = PowerNormalisation(power_db, budget, shape=(tiling.count,))
+        self.power.requires_grad_(budget is not None and not self.is_frozen)
         self.register_buffer("receive_gain", torch.ones(tiling.count))
         self.register_buffer("is_sent", torch.ones(tiling.count, dtype=torch.bool))
         self.register_buffer("tuned_weight", torch.zeros(0, n_out, n_in, 2))
@@ -108,16 +109,40 @@ class Tiles(Link):
         """Take a copy of ``medium``, with empty precoders and combiners for its antennas."""
         tiles, n_out, n_in = self.tiling.count, self.tiling.outputs.block, self.tiling.inputs.block
         self.transceiver.check(n_in, n_out, medium.n_tx, medium.n_rx)
+        learnt = {name: own.requires_grad for name, own in self.named_parameters(recurse=False)}
+        holds_surface = self._holds_surface()
         self.medium = medium.copy().train(self.training)
+        if holds_surface:
+            self.medium.requires_grad_(False)
         if not self.shares_surface:
             each = self.medium.setting.detach().expand(tiles, *self.medium.setting.shape)
             self.medium.setting = nn.Parameter(each.clone(), self.medium.setting.requires_grad)
         self.precoders = nn.Parameter(torch.zeros(tiles, medium.n_tx, n_in, 2))
         self.combiners = nn.Parameter(torch.zeros(tiles, n_out, medium.n_rx, 2))
+        for name, learns in learnt.items():
+            self.get_parameter(name).requires_grad_(learns)
         self.control_stages()
         self._cache = FoldCache()
         self.to(self.digital_weight.device, self.digital_weight.dtype)
         self.mark_solved()
+
+    @property
+    def is_frozen(self) -> bool:
+        """Whether training leaves the layer's weight as it is. The bias has its own flag."""
+        held = [own for name, own in self.named_parameters(recurse=False) if name != "bias"]
+        return bool(held) and not any(own.requires_grad for own in held)
+
+    def freeze(self) -> None:
+        """Keep training away from all that stands for the weight: F1, F2, surface and power."""
+        for name, own in self.named_parameters():
+            if name != "bias":
+                own.requires_grad_(False)
+
+    def _holds_surface(self) -> bool:
+        """Whether the surface is frozen, with the layer or by itself."""
+        medium = getattr(self, "medium", None)
+        is_held = medium is not None and medium.tunable and not medium.setting.requires_grad
+        return is_held or self.is_frozen
 
     def symbols(self, inputs: Tensor) -> Tensor:
         """The layer's input in blocks, complex ``[..., input blocks, inputs]``, with its mean."""
