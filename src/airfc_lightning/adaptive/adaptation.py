@@ -16,9 +16,8 @@ from airfc_lightning.link.link import Link
 from airfc_lightning.link.noise import Noise
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.seeding import stream
-from airfc_lightning.solvers.fit import fit
+from airfc_lightning.solvers.fit import fit_surface
 from airfc_lightning.solvers.joint import JointSolver
-from airfc_lightning.solvers.objectives import Weighting
 from airfc_lightning.solvers.solver import Solver
 from airfc_lightning.units import checked_power, from_db, to_db
 
@@ -112,6 +111,7 @@ class Adaptation(nn.Module):
 
     def take(self, medium: SimulatedMedium) -> SimulatedMedium:
         """Make the medium's surface this layer's to set, and forget any other medium."""
+        self.solver.check_link(medium)
         medium.setting.requires_grad_(False)
         self._worked_out = _WorkedOut()
         self.keep_test_channels_apart(medium)
@@ -144,11 +144,14 @@ class Adaptation(nn.Module):
     def draw(self, link: Link, *shape: int) -> tuple[ChannelModes, Tensor, Tensor]:
         """The pool, random numbers of its members, and a power near the one each was set for."""
         known, size = self._worked_out, self.practice.pool
-        with torch.inference_mode(False), torch.no_grad():
-            known.pool = (known.pool or self._solve_pool(link)).like(self.log_weights)
+        if known.pool is None or not _are_alike(known.pool.power, self.log_weights):
+            with torch.inference_mode(False), torch.no_grad():
+                known.pool = (known.pool or self._solve_pool(link)).like(self.log_weights)
         place = torch.special.ndtr(link.noise.draw_real(*shape)) * size
         members = place.long().clamp(max=size - 1)
-        low, high = self.practice.power_range_db or (0.0, 0.0)
+        if self.practice.power_range_db is None:
+            return known.pool, members, known.pool.power[members]
+        low, high = self.practice.power_range_db
         offset_db = (place - members - 0.5) * ((high - low) / size)
         return known.pool, members, known.pool.power[members] * 10 ** (offset_db / 10)
 
@@ -168,8 +171,7 @@ class Adaptation(nn.Module):
     def _set(self, medium: SimulatedMedium, power: float, noise: Noise, warm: bool) -> ChannelModes:
         if medium.tunable:
             identity, start = torch.eye(self.modes)[None], medium.setting if warm else None
-            levels = power, float(noise.amplitude) ** 2
-            fit(identity, medium, *levels, self.solver, Weighting(), start, counts_modes=False)
+            fit_surface(identity, medium, power, float(noise.amplitude) ** 2, self.solver, start)
         return ChannelModes.of(medium.matrix(), medium.true_matrix(), self.modes, power)
 
     def _solve_pool(self, link: Link) -> ChannelModes:
@@ -230,9 +232,13 @@ def _circumstances(link: Link) -> list[Tensor]:
     return [*medium.estimate.matrices, medium.setting, link.power.max_power, link.noise.amplitude]
 
 
+def _are_alike(one: Tensor, other: Tensor) -> bool:
+    return (one.dtype, one.device) == (other.dtype, other.device)
+
+
 def _are_same(now: Sequence[Tensor], then: Sequence[Tensor]) -> bool:
     return len(now) == len(then) and all(
-        (one.dtype, one.device) == (other.dtype, other.device) and torch.equal(one, other)
+        _are_alike(one, other) and torch.equal(one, other)
         for one, other in zip(now, then, strict=True)
     )
 

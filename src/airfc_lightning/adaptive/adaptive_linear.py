@@ -134,9 +134,9 @@ class AdaptiveLinear(FollowsChannel):
             # U and V then cancel, and leave white noise white.
             air = Opaque(lambda sent: sent * amplitudes)
             return self._send(modes * sending, air, ends, modes.shape[-1]) * receiving
-        air = Opaque(lambda sent: _each(pool.truth[members], sent))
-        heard = self._send(_each(pool.beams[members], modes * sending), air, ends)
-        return _each(pool.listening[members], heard) * receiving
+        air = Opaque(lambda sent: _each(pool.truth, members, sent))
+        heard = self._send(_each(pool.beams, members, modes * sending), air, ends)
+        return _each(pool.listening, members, heard) * receiving
 
     def _send(self, signal: Tensor, air: Air, ends: Ends, sources: int | None = None) -> Tensor:
         noise = self.noise.draw(len(signal), sources or self.medium.n_rx)
@@ -151,9 +151,10 @@ def _is_known_exactly(medium: SimulatedMedium) -> bool:
     return not (medium.impairments or overrides(medium, "matrix", "true_matrix", "true_stage"))
 
 
-def _each(matrices: Tensor, rows: Tensor) -> Tensor:
-    """Each row through a matrix of its own."""
-    return (rows.unsqueeze(-2) @ matrices.mT).squeeze(-2)
+def _each(matrices: Tensor, members: Tensor, rows: Tensor) -> Tensor:
+    """Each row through its member's matrix."""
+    # index_select copies whole matrices, where indexing would go entry by entry.
+    return torch.bmm(rows.unsqueeze(1), matrices.index_select(0, members).mT).squeeze(1)
 
 
 @link_settings.register

@@ -254,10 +254,22 @@ class SimulatedMedium(Medium):
     def redraw(self, index: int, phase: str = "train") -> None:
         """Switch to realisation number ``index`` of the sequence called ``phase``."""
         generator = stream(self.channel.seed, "scatter", phase, index)
-        known = truth = self.channel.draw(self.route, self._recorded(index, phase), generator)
+        truth = self.channel.draw(self.route, self._recorded(index, phase), generator)
         self.channel.check_drawn(truth, self.route)
         self._hop_count = len(truth.hops)
         self.true_channel.write(truth.matrices)
+        self._estimate(truth, phase, index)
+
+    @torch.no_grad()
+    def estimate_again(self, number: int) -> None:
+        """Learn the truth as it is now, after ageing, through the same pilots and errors.
+
+        Each ``number`` has its own pilot noise and estimation error.
+        """
+        self._estimate(self.truth.map(Tensor.cpu), "again", number)
+
+    def _estimate(self, truth: Realisation, phase: str, index: int) -> None:
+        known = truth
         if self._sounding is not None:
             generator = stream(self.channel.seed, "pilots", phase, index)
             respond = partial(self.respond, False, channel=truth.map(widen))

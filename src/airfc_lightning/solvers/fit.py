@@ -74,6 +74,27 @@ def fit(
 
 @torch.inference_mode(False)
 @torch.no_grad()
+def fit_surface(
+    weight: Tensor,
+    medium: SimulatedMedium,
+    power: float,
+    noise_power: float,
+    solver: Solver,
+    start: Tensor | None = None,
+) -> None:
+    """Set a tunable surface as ``fit`` does, with no ends or errors, on a link that is checked."""
+    starts = starts_for(medium, solver.restarts, start)
+    posed = medium, widen(weight), power, noise_power, Weighting()
+    warm_start = None if start is None else starts[0]
+    problem = Problem.on(
+        *posed, starts=starts, tunable=True, warm_start=warm_start, counts_modes=False
+    )
+    with one_blas_thread():
+        medium.setting.copy_(solver.best_setting(problem))
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
 def fit_transceivers(
     weight: Tensor,
     medium: SimulatedMedium,

@@ -14,6 +14,8 @@ from airfc_lightning.link.transceivers import FULL, Transceiver
 from airfc_lightning.solvers.costs.amplified import AmplifiedCost
 from airfc_lightning.solvers.costs.by_transceiver import cost_class
 from airfc_lightning.solvers.costs.cost import Cost
+from airfc_lightning.solvers.costs.full import ReducedCost
+from airfc_lightning.solvers.costs.single_precision import ROUNDING, SinglePrecisionCost
 from airfc_lightning.solvers.descent import descend
 from airfc_lightning.solvers.problem import History, Problem
 from airfc_lightning.solvers.solver import Solver
@@ -59,6 +61,20 @@ class JointSolver(Solver):
         if problem.tunable and has_slope and self.max_iterations > 0:
             setting = self._best_setting(cost, setting, history)
         return *cost.transceiver(problem.matrix(setting)), setting
+
+    def best_setting(self, problem: Problem) -> Tensor:
+        first, *others = problem.starts
+        is_plain = problem.tunable and problem.levels is None and cost_class(problem) is ReducedCost
+        is_one_search = not (
+            others or problem.surface.moves or overrides(self, "search", "__call__")
+        )
+        if not (is_plain and is_one_search):
+            return super().best_setting(problem)
+        if not (self.max_iterations and problem.noise_power and problem.weight.any()):
+            return first
+        is_rough = self.tolerance > ROUNDING and SinglePrecisionCost.suits(problem, first)
+        cost = SinglePrecisionCost(problem) if is_rough else ReducedCost(problem)
+        return self._best_setting(cost, first, History())
 
     def _search_amplified(
         self, cost: AmplifiedCost, first: Tensor, history: History

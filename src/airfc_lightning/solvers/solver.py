@@ -95,6 +95,10 @@ class Solver(ABC):
         solutions = [self._solve_from(problem, start) for start in problem.starts]
         return min(solutions, key=_total_error)
 
+    def best_setting(self, problem: Problem) -> Tensor:
+        """Only the surface's setting, for a caller that works out the ends itself."""
+        return self(problem).setting[0]
+
     def _solve_from(self, problem: Problem, start: Tensor) -> Solution:
         history = History()
         simpler = cost_class(problem).contains

@@ -40,7 +40,7 @@ class ReducedCost(Cost):
         if self.value_and_powered_share(matrix)[1] >= 0.5:
             return []
         boosted = replace(self.problem, power=self.problem.power * WARM_UP_GAIN)
-        return [(ReducedCost(boosted), WARM_UP_ITERATIONS)]
+        return [(type(self)(boosted), WARM_UP_ITERATIONS)]
 
     def value(self, matrix: Tensor) -> float:
         """f. The problem must have noise."""
