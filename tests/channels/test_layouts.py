@@ -168,7 +168,7 @@ def test_one_first_hop_serves_several_users_without_a_direct_path(none, warnings
     "arrays",
     [
         {"H1": H1.transpose(1, 2, 0), "H2": H2.transpose(2, 1, 0).conj()},
-        {"H1": np.stack([H1, 2 * H1, H1], -1), "H2": np.stack([H2, 2 * H2, H2], -1)},
+        {"H1": np.stack([2 * H1, H1, 3 * H1], -1), "H2": np.stack([2 * H2, H2, 3 * H2], -1)},
         {"H1": np.stack([H1.real, H1.imag]), "H2": np.stack([H2.real, H2.imag])},
         {"H1": H1[None], "H2": H2.conj().swapaxes(1, 2)[None]},
         {"to user": H2, "1": H1},
@@ -179,13 +179,65 @@ def test_the_advice_of_a_refusal_can_be_pasted(arrays):
     assert holds(opened("channel.path=c.npz", *advice("channel.path=c.npz")), H1, H2)
 
 
-def test_a_subcarrier_is_picked_and_paths_are_not_taken_for_realisations():
+def test_a_subcarrier_is_picked_and_the_centre_is_suggested(warnings_logged):
     h1, h2 = gaussian(3, 8, 5, 4), gaussian(3, 6, 8, 4)
     assert holds(ArrayChannel(h1, h2, subcarrier=2), h1[..., 2], h2[..., 2])
     with pytest.raises(InputError, match="0 to 3"):
         ArrayChannel(h1, h2, subcarrier=4)
-    with pytest.raises(InputError, match="Sum over paths"):
-        ArrayChannel(h1[0].reshape(1, 8, 1, 5, 4, 1), h2[0].reshape(1, 6, 1, 8, 4, 1))
+    with pytest.raises(InputError, match=r"the centre, set .* channel.subcarrier=2\."):
+        ArrayChannel(h1, h2)
+    ArrayChannel(h1[0].reshape(1, 8, 1, 5, 1, 4), h2[0].reshape(1, 6, 1, 8, 1, 4))
+    assert "channel.subcarrier=2 takes the centre" in warnings_logged[-1]
+
+
+def following(told, after, *arrays):
+    """The channel as read with the keys of the first advice after the words ``after``."""
+    keys = re.search(r"(channel\.\w+=\w+ ?)+", told.partition(after)[2])[0]
+    options = dict(re.findall(r"channel\.(\w+)=(\w+)", keys))
+    if "subcarrier" in options:
+        options["subcarrier"] = int(options["subcarrier"])
+    return ArrayChannel(*arrays, **options)
+
+
+def whole_gaussian(*shape):
+    """Whole numbers, whose sum is the same in any order."""
+    return np.round(100 * gaussian(*shape))
+
+
+@pytest.mark.parametrize("as_pairs", [False, True])
+@pytest.mark.parametrize(("users", "paths"), [(1, 11), (1, 7), (3, 11), (3, 7)])
+def test_ray_traced_paths_are_never_realisations_in_silence(
+    users, paths, as_pairs, warnings_logged
+):
+    h1, h2 = whole_gaussian(1, 16, 1, 8, 11), whole_gaussian(users, 4, 1, 16, paths)
+    truth = h1[[0] * users, :, 0].sum(-1), h2[:, :, 0].sum(-1)
+    arrays = [np.stack([hop.real, hop.imag]) if as_pairs else hop for hop in (h1, h2)]
+    _, told = outcome(arrays, truth, warnings_logged)
+    warnings_logged.clear()
+    channel = following(told, "Sionna RT's paths", *arrays)
+    assert holds(channel, *truth) and "paths summed" in channel.description
+    assert not warnings_logged
+
+
+@pytest.mark.parametrize(("batch", "steps"), [(1, 1), (1, 3), (2, 1), (2, 3)])
+def test_the_advice_for_an_impulse_response_sums_its_paths(batch, steps):
+    arrays = (
+        whole_gaussian(batch, 1, 8, 1, 5, 4, steps),
+        whole_gaussian(batch, 1, 6, 1, 8, 7, steps),
+    )
+    summed = [hop[:, 0, :, 0].sum(-2) for hop in arrays]
+    truth = [np.moveaxis(hop[0], -1, 0) if batch == 1 else hop[..., 0] for hop in summed]
+    with pytest.raises(InputError) as refusal:
+        ArrayChannel(*arrays)
+    assert holds(following(str(refusal.value), "impulse response", *arrays), *truth)
+
+
+def test_the_advice_for_a_frequency_response_steps_through_time_at_the_centre():
+    arrays = gaussian(1, 1, 8, 1, 5, 3, 4), gaussian(1, 1, 6, 1, 8, 3, 4)
+    truth = [np.moveaxis(hop[0, 0, :, 0, :, :, 2], -1, 0) for hop in arrays]
+    with pytest.raises(InputError) as refusal:
+        ArrayChannel(*arrays)
+    assert holds(following(str(refusal.value), "frequency response", *arrays), *truth)
 
 
 def test_real_pairs_are_warned_of(warnings_logged):

@@ -10,8 +10,8 @@ from airfc_lightning.errors import require
 SIDES = {"H1": "mt", "H2": "rm", "Hd": "rt"}
 """The letters of each matrix's rows and columns."""
 LEGEND = (
-    "s realisation, m element, t transmit, r receive, f subcarrier, c real and imaginary, "
-    "1 length one"
+    "s realisation, m element, t transmit, r receive, f subcarrier, p paths to sum, "
+    "c real and imaginary, 1 length one"
 )
 
 Reading = dict[str, str]
@@ -67,7 +67,7 @@ def as_keys(reading: Reading) -> str:
 
 def check_named(matrix: str, stored: Stored, axes: str) -> None:
     """Refuse axes that cannot be those of ``stored``."""
-    letters, known = axes.replace("1", ""), f"s{SIDES[matrix]}fc"
+    letters, known = axes.replace("1", ""), f"s{SIDES[matrix]}fpc"
     require(
         set(letters) <= set(known) and len(set(letters)) == len(letters),
         f"{axes_key(matrix)}={axes} must use each of {', '.join(known)} at most once, and 1 "
@@ -96,11 +96,12 @@ def lengths_of(matrices: Matrices, reading: Reading) -> dict[str, int] | None:
 
 def arrange(matrix: str, array: np.ndarray, axes: str, subcarrier: int) -> np.ndarray:
     """``array`` as ``[S, rows, columns]``, with S = 1 if it has no realisations."""
-    order = f"fcs{SIDES[matrix]}"
+    order = f"fpcs{SIDES[matrix]}"
     kept = [(letter, n) for letter, n in zip(axes, array.shape, strict=False) if letter != "1"]
     lengths = dict(kept) | {letter: 1 for letter in order if letter not in dict(kept)}
     array = array.reshape(list(lengths.values()))
     array = array.transpose([list(lengths).index(letter) for letter in order])
     # A copy lets the other subcarriers be freed.
     array = array[subcarrier].copy() if len(array) > 1 else array[0]
+    array = array.sum(0, np.result_type(array, np.float32)) if len(array) > 1 else array[0]
     return array[0] + 1j * array[1] if len(array) == 2 else array[0]

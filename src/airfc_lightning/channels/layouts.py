@@ -1,7 +1,7 @@
 """Which of the layouts in use fit a user's channel arrays, all taken together.
 
 A layout is written with ``a`` for a matrix's rows and ``b`` for its columns. ``p`` is an axis of
-Sionna's that holds paths or time steps, which a shape cannot tell apart.
+Sionna's that holds paths or time steps. A shape cannot tell which, so only the user may sum it.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,6 +12,8 @@ from airfc_lightning.channels.axes import SIDES, Matrices, Reading, Stored, leng
 _OURS = {"first": "sab", "last": "abs"}
 # DeepMIMO; Sionna RT over receivers or transmitters; Sionna over a batch or receivers.
 _OF_TOOLS = ("sabf", "sa1bpf", "1asbpf", "s1a1bpf", "1sa1bpf")
+# Sionna RT's paths without time steps. Its `paths.a` is a pair of real arrays.
+_OF_PATHS = ("1a1bp", "sa1bp", "1asbp", "c1a1bp", "csa1bp", "c1asbp")
 # Only ever suggested, the likeliest first.
 _CONCEIVABLE = (
     *("ab", "sab", "abs", "abc", "cab", "asb", "a", "sa", "as", ""),
@@ -49,6 +51,21 @@ def unusual(matrices: Matrices, named: Reading, order: str | None) -> list[Readi
     if axes <= 3:
         return _plain(matrices, named, order, padded=True)
     return _among_ones(matrices, named, order)[0] if axes == 4 else []
+
+
+def of_paths(matrices: Matrices, named: Reading) -> Reading | None:
+    """The reading in which the last axis of an array holds Sionna RT's paths, if that fits."""
+    options = {
+        matrix: _OF_PATHS if len(stored.shape) > 4 else ["ab", *_OURS.values()]
+        for matrix, stored in matrices.items()
+    }
+    readings = _readings(matrices, named, options)
+    return next((own for own in readings if has_unnamed_paths(matrices, own, named)), None)
+
+
+def has_unnamed_paths(matrices: Matrices, reading: Reading, named: Reading) -> bool:
+    """Whether ``reading`` would sum an axis that the user did not ask to sum."""
+    return any(matrices[m].length(axes, "p") > 1 for m, axes in reading.items() if m not in named)
 
 
 def outline(matrices: Matrices, reading: Reading) -> tuple[str, ...]:

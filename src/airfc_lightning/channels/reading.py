@@ -12,7 +12,14 @@ from airfc_lightning.channels.axes import (
     check_named,
     lengths_of,
 )
-from airfc_lightning.channels.layouts import conceivable, fitting, outline, unusual
+from airfc_lightning.channels.layouts import (
+    conceivable,
+    fitting,
+    has_unnamed_paths,
+    of_paths,
+    outline,
+    unusual,
+)
 from airfc_lightning.errors import InputError, require
 
 logger = logging.getLogger(__name__)
@@ -38,7 +45,7 @@ def settle(
         all(0 not in stored.shape for stored in matrices.values()),
         f"one of {_shapes(matrices)} is empty. Save the channel again.",
     )
-    reading = _without_paths(matrices, _only_reading(matrices, named, order))
+    reading = _only_reading(matrices, named, order)
     if subcarrier is None and not named:
         reading = _last_axis_as_realisations(matrices, reading)
     lengths = lengths_of(matrices, reading)
@@ -66,6 +73,14 @@ def _shapes(matrices: Matrices) -> str:
 
 def _only_reading(matrices: Matrices, named: Reading, order: str | None) -> Reading:
     readings = fitting(matrices, named, order)
+    paths = of_paths(matrices, named)
+    if paths and (len(readings) != 1 or has_unnamed_paths(matrices, readings[0], named)):
+        others = [own for own in readings if not has_unnamed_paths(matrices, own, named)]
+        raise InputError(
+            f"the shapes {_shapes(matrices)} need their axes named ({LEGEND}).\n{_summing(paths)}"
+            + f" If there are no paths, set {_ways(matrices, others[:3])}." * bool(others)
+        )
+    readings = [_without_paths(matrices, reading, named) for reading in readings]
     if not readings:
         raise InputError(
             f"the shapes {_shapes(matrices)} disagree on M or another size, in every usual layout."
@@ -84,12 +99,17 @@ def _only_reading(matrices: Matrices, named: Reading, order: str | None) -> Read
             + f"\n{'Or set' if by_order else 'Set'} {_ways(matrices, readings[:4])}."
         )
     (reading,) = readings
+    if paths and order != "last":
+        logger.warning(
+            "%s: read as %s; set these keys to confirm it. %s",
+            *(_shapes(matrices), _ways(matrices, [reading]), _summing(paths)),
+        )
     others = unusual(matrices, named, order) if len(matrices) > 1 else []
     for other in [x for x in others if outline(matrices, x) != outline(matrices, reading)][:1]:
         logger.warning(
             "%s: read as %s (%s). If you mean %s, set %s.",
-            *(_shapes(matrices), _keys(reading), _sizes(matrices, reading)),
-            *(_sizes(matrices, other), _keys(other)),
+            *(_shapes(matrices), as_keys(reading), _sizes(matrices, reading)),
+            *(_sizes(matrices, other), as_keys(other)),
         )
     return reading
 
@@ -111,12 +131,8 @@ def _square_direct_path(matrices: Matrices, readings: list[Reading]) -> list[Rea
     return [{"Hd": axes}]
 
 
-def _keys(reading: Reading) -> str:
-    return as_keys({matrix: axes.replace("p", "1") for matrix, axes in reading.items()})
-
-
 def _ways(matrices: Matrices, readings: list[Reading]) -> str:
-    return " or ".join(f"{_keys(reading)} ({_sizes(matrices, reading)})" for reading in readings)
+    return " or ".join(f"{as_keys(reading)} ({_sizes(matrices, reading)})" for reading in readings)
 
 
 def _sizes(matrices: Matrices, reading: Reading) -> str:
@@ -132,7 +148,7 @@ def _suggestion(matrices: Matrices, named: Reading) -> str:
             "Save H1 as [S, M, N_tx], H2 as [S, N_rx, M] and Hd as [S, N_rx, N_tx], or name the "
             f"axes with {', '.join(map(axes_key, matrices))} ({LEGEND})."
         )
-    keys = as_keys(reading) + " channel.subcarrier=0" * ("f" in "".join(reading.values()))
+    keys = _with_centre(matrices, reading)
     turned = [
         m for m, axes in reading.items() if 0 <= axes.find(SIDES[m][1]) < axes.find(SIDES[m][0])
     ]
@@ -142,17 +158,45 @@ def _suggestion(matrices: Matrices, named: Reading) -> str:
     return f"If the axes are so, set {keys} ({LEGEND}).{hermitian if turned else ''}"
 
 
-def _without_paths(matrices: Matrices, reading: Reading) -> Reading:
-    if any(matrices[matrix].length(axes, "p") > 1 for matrix, axes in reading.items()):
-        as_time = {m: axes.replace("s", "1").replace("p", "s") for m, axes in reading.items()}
-        fits = all(matrices[m].allows(a) for m, a in as_time.items())
+def _without_paths(matrices: Matrices, reading: Reading, named: Reading) -> Reading:
+    if has_unnamed_paths(matrices, reading, named):
         raise InputError(
             f"the shapes {_shapes(matrices)} are Sionna's, with several paths or time steps on the "
-            "last axis but one.\nSum over paths, or keep one time step, and save again."
-            + f" To take time steps as realisations, set {as_keys(as_time)}."
-            * bool(fits and lengths_of(matrices, as_time))
+            f"last axis but one.\n{_for_impulse_response(matrices, reading)} "
+            f"{_for_frequency_response(matrices, reading, named)}"
         )
-    return {matrix: axes.replace("p", "1") for matrix, axes in reading.items()}
+    return {matrix: axes.replace("p", "1") for matrix, axes in reading.items()} | named
+
+
+def _for_impulse_response(matrices: Matrices, reading: Reading) -> str:
+    advice = "For an impulse response (paths, then time steps), set"
+    if stepped := _stepped(matrices, reading):
+        return f"{advice} {as_keys(stepped)}, which sums the paths of each step."
+    if (lengths_of(matrices, reading) or {})["f"] > 1:
+        return f"{advice} {as_keys(reading)} channel.subcarrier=0, which sums the first step's."
+    single = {matrix: axes.replace("f", "1") for matrix, axes in reading.items()}
+    return f"{advice} {as_keys(single)}, which sums the paths."
+
+
+def _for_frequency_response(matrices: Matrices, reading: Reading, named: Reading) -> str:
+    advice = "For a frequency response (time steps, then subcarriers),"
+    as_time = {m: axes.replace("s", "1").replace("p", "s") for m, axes in reading.items()} | named
+    if all(matrices[m].allows(a) for m, a in as_time.items()) and lengths_of(matrices, as_time):
+        return f"{advice} set {_with_centre(matrices, as_time)}."
+    return f"{advice} keep one time step, and save again."
+
+
+def _summing(reading: Reading) -> str:
+    return (
+        "If the last axis holds Sionna RT's paths, save paths.cir(), since paths.a lacks the "
+        f"phases of the delays. If the gains include those, set {as_keys(reading)} to sum them."
+    )
+
+
+def _with_centre(matrices: Matrices, reading: Reading) -> str:
+    """The keys of ``reading``, and the subcarrier at which Sionna puts the carrier."""
+    count = (lengths_of(matrices, reading) or {})["f"]
+    return as_keys(reading) + f" channel.subcarrier={count // 2}" * (count > 1)
 
 
 def _stepped(matrices: Matrices, reading: Reading) -> Reading:
@@ -170,8 +214,8 @@ def _last_axis_as_realisations(matrices: Matrices, reading: Reading) -> Reading:
         return reading
     logger.warning(
         "%s: the last axis is read as %s realisations. If it holds subcarriers, "
-        "channel.subcarrier=0 takes one. To confirm, set %s.",
-        *(_shapes(matrices), lengths["f"], as_keys(stepped)),
+        "channel.subcarrier=%s takes the centre. To confirm, set %s.",
+        *(_shapes(matrices), lengths["f"], lengths["f"] // 2, as_keys(stepped)),
     )
     return stepped
 
@@ -183,8 +227,8 @@ def _no_subcarrier(
     others = [other for other in others if "f" not in "".join(other.values())]
     return InputError(
         f"the shapes {_shapes(matrices)} hold {count} subcarriers, if read as DeepMIMO or "
-        f"Sionna saves them or as you named them.\nTo take the first, set {as_keys(reading)} "
-        "channel.subcarrier=0."
+        f"Sionna saves them or as you named them.\nTo take the centre, set "
+        f"{_with_centre(matrices, reading)}."
         + f" If they are real and imaginary parts, set {as_keys(pairs)}." * bool(pairs)
         + f" If there are no subcarriers, set {_ways(matrices, others[:3])}." * bool(others)
     )

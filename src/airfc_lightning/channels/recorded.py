@@ -32,8 +32,9 @@ class ArrayChannel(Channel):
         hd: the direct path ``[S, n_rx, n_tx]``, if there is one. Without ``h1`` and ``h2`` it
             serves a ``DirectMedium``.
         h1_axes: a letter for each axis of ``h1``: ``s`` realisation, ``m`` element, ``t``
-            transmit, ``r`` receive, ``f`` subcarrier, ``c`` real and imaginary, ``1`` length one.
-            Without it, the one usual layout that fits all the arrays is taken.
+            transmit, ``r`` receive, ``f`` subcarrier, ``p`` paths, which are summed, ``c`` real and
+            imaginary, ``1`` length one. Without it, the one usual layout that fits all the arrays
+            is taken.
         h2_axes: the same for ``h2``.
         hd_axes: the same for ``hd``.
         subcarrier: which ``f`` to take.
@@ -108,6 +109,8 @@ class ArrayChannel(Channel):
         ]
         if lengths["f"] > 1:
             facts.append(f"subcarrier {subcarrier} of {lengths['f']}")
+        if any("p" in axes for axes in reading.values()):
+            facts.append("paths summed")
         if real := [matrices[m].name for m, array in arrays.items() if not np.iscomplexobj(array)]:
             facts.append(f"real-valued: {', '.join(real)}")
         self.description = "; ".join(facts)
