@@ -11,6 +11,7 @@ from torch import Tensor
 from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.channels.source import Channel, Route, check_coefficients
 from airfc_lightning.errors import require
+from airfc_lightning.layers.default_device import cpu_by_default
 from airfc_lightning.units import MAX_GAIN_DB, from_db
 
 Node = Literal["tx", "rx"] | int
@@ -28,6 +29,7 @@ class FadingChannel(Channel):
             means 0 dB where there is no surface.
     """
 
+    @cpu_by_default()
     def __init__(
         self,
         n_tx: int,

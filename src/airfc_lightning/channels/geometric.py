@@ -9,6 +9,7 @@ from torch import Tensor
 
 from airfc_lightning.channels.fading import FadingChannel, Leg, Node
 from airfc_lightning.errors import require
+from airfc_lightning.layers.default_device import cpu_by_default
 from airfc_lightning.units import to_db
 
 SPEED_OF_LIGHT = 299_792_458.0
@@ -38,6 +39,7 @@ class GeometricChannel(FadingChannel):
     See :class:`FadingChannel` and :class:`Channel` for the other arguments.
     """
 
+    @cpu_by_default()
     def __init__(
         self,
         n_tx: int,

@@ -11,6 +11,7 @@ from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.channels.rician import FIELD_OF_VIEW
 from airfc_lightning.channels.source import Route, check_coefficients
 from airfc_lightning.errors import InputError, require
+from airfc_lightning.layers.default_device import cpu_by_default
 from airfc_lightning.seeding import stream
 
 ANTENNA_PITCH = 0.5
@@ -40,6 +41,7 @@ class StackedChannel(FadingChannel):
 
     reports_loss = True
 
+    @cpu_by_default()
     def __init__(
         self,
         n_tx: int,

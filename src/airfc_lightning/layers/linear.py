@@ -17,7 +17,9 @@ class ComplexLinear(FullPrecision):
     ) -> None:
         super().__init__()
         bound = n_in**-0.5
-        weight = torch.empty(n_out, n_in, 2).uniform_(-bound, bound, generator=generator)
+        weight = torch.empty(n_out, n_in, 2)
+        drawn = weight if generator is None else torch.empty_like(weight, device=generator.device)
+        weight.copy_(drawn.uniform_(-bound, bound, generator=generator))
         self.weight = nn.Parameter(weight)
         self.bias = nn.Parameter(torch.zeros(n_out, 2)) if bias else None
 

@@ -15,7 +15,9 @@ from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.channels.source import Channel, Route
 from airfc_lightning.compat.subclasses import own_matrix
 from airfc_lightning.errors import require
+from airfc_lightning.layers.default_device import built_on_cpu, cpu_by_default
 from airfc_lightning.layers.precision import widen
+from airfc_lightning.layers.wide import moved
 from airfc_lightning.physical.amplification import Amplified, Levels, mean_moments
 from airfc_lightning.physical.impairments import ChainStage, Hardware, Impairment
 from airfc_lightning.physical.medium import Medium
@@ -49,6 +51,7 @@ class SimulatedMedium(Medium):
     _sounding: Sounding | None = None
     _way_to_probing = "Set ris.tunable=false, or use ris=unit or two bits or more."
 
+    @built_on_cpu
     def __init__(
         self,
         channel: Channel,
@@ -166,7 +169,8 @@ class SimulatedMedium(Medium):
         """The true way back through amplifying stages, which scale themselves again for it."""
         at_rx, at_tx = (1.0, 1.0) if self.hardware is None else self.hardware.read()[1:]
         back = Amplified(self.respond(False), mean_moments(radiated * at_rx), levels, reverse=True)
-        return back.between(at_rx, torch.as_tensor(at_tx, device=radiated.device).reshape(-1, 1))
+        before, after = (torch.as_tensor(own, device=back.matrix.device) for own in (at_rx, at_tx))
+        return back.between(before, after.reshape(-1, 1))
 
     @property
     def stage_sizes(self) -> tuple[int, ...]:
@@ -187,6 +191,7 @@ class SimulatedMedium(Medium):
         turned = self.stage().map(lambda v: v * torch.complex(1 - turns.abs(), turns))
         return self.respond(False, turned).carry(signal.unsqueeze(-2)).view(*signal.shape[:-1], -1)
 
+    @cpu_by_default()
     def random_phases(self, *name: int | str) -> Tensor:
         """Uniform phases ``[M]`` from the stream ``name`` of the channel's seed."""
         generator = stream(self.channel.seed, "phases", *name)
@@ -245,12 +250,14 @@ class SimulatedMedium(Medium):
         if self.impairments:
             truth = self.truth.map(Tensor.cpu)
             for impairment, generator in self._streams("ageing", phase, batch):
-                truth = impairment.age(truth, self.channel, self.route, generator)
+                with cpu_by_default():
+                    truth = impairment.age(truth, self.channel, self.route, generator)
             self.true_channel.write(truth.matrices)
         if (redrawn or self.impairments) and _KEPT in self._buffers:
             self.keep_matrix()
         return redrawn
 
+    @cpu_by_default()
     def redraw(self, index: int, phase: str = "train") -> None:
         """Switch to realisation number ``index`` of the sequence called ``phase``."""
         generator = stream(self.channel.seed, "scatter", phase, index)
@@ -305,18 +312,21 @@ class SimulatedMedium(Medium):
             self.redraw(0)
             self.true_channel.write(truth.matrices)
 
+    @cpu_by_default()
     def has_fading(self) -> bool:
         """Whether realisations differ."""
         draws = (self.channel.draw(self.route, n, stream("fades", n)).matrices for n in range(8))
         first = next(draws)
         return any(not all(map(torch.equal, first, other)) for other in draws)
 
+    @cpu_by_default()
     def has_random_faults(self) -> bool:
         """Whether other hardware would carry a signal differently; feedback does not count."""
         elements = (self._build_hardware(number).read()[0] for number in range(32))
         first = next(elements)
         return any(not torch.equal(first, other) for other in elements)
 
+    @cpu_by_default()
     def _build_hardware(self, number: int = 0) -> "_ComplexBuffers":
         sizes = (self.channel.elements_on(self.route), self.n_rx, self.n_tx)
         hardware = Hardware(*(torch.ones(size, dtype=torch.complex64) for size in sizes))
@@ -401,7 +411,7 @@ class _ComplexBuffers(nn.Module):
                 self.register_buffer(str(position), torch.empty(pairs.shape).copy_(pairs))
             else:
                 # In place, because a stacked sweep holds views of these buffers.
-                held.copy_(pairs)
+                held.copy_(moved(pairs, held.device))
 
 
 def require_amplifiable(medium: Medium) -> None:

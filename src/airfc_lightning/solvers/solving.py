@@ -11,6 +11,7 @@ from torch import Tensor
 from airfc_lightning.channels.source import Channel
 from airfc_lightning.choices import TransceiverName
 from airfc_lightning.errors import require
+from airfc_lightning.layers.default_device import cpu_by_default
 from airfc_lightning.layers.precision import widen
 from airfc_lightning.link.transceivers import transceiver_named
 from airfc_lightning.physical.medium import Medium
@@ -57,7 +58,7 @@ def solve(
         transceiver: the form of F1 and F2: ``full``, ``diagonal`` or ``scalar``.
         progress: show a progress bar.
     """
-    with torch.inference_mode(False):
+    with torch.inference_mode(False), cpu_by_default():
         target = _as_matrix("weight", weight)
         n_out, n_in = target.shape
         weighting = Weighting.of(
