@@ -1,19 +1,22 @@
 """Lets activation checkpointing run a link again with the noise and state that it had.
 
 PyTorch rewinds only the global generator. A link has private streams and running statistics, so it
-notes them whenever it runs inside a checkpoint, and finds the note again during backward.
+notes them whenever it runs inside a checkpoint, and finds the note again during backward. That
+takes private calls of PyTorch. If one is gone, links still work, but refuse to be run again.
 """
 
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
+from operator import attrgetter
 from types import FunctionType
 from typing import Any
 from weakref import WeakKeyDictionary, ref
 
 import torch
 from torch import Tensor, nn
+from torch.utils.module_tracker import ModuleTracker
 
 # Calls of one link that can await their backward pass.
 MAX_CALLS = 1024
@@ -39,6 +42,21 @@ class _Call:
     replays: int = 0
 
 
+def _is_missing(name: str) -> bool:
+    try:
+        return not callable(attrgetter(name)(torch))
+    except AttributeError:
+        return True
+
+
+_PRIVATE_CALLS = (
+    "_C._are_functorch_transforms_active",
+    "_C._current_autograd_node",
+    "_C._is_fwd_grad_enabled",
+    "autograd._get_sequence_nr",
+    "autograd.function.BackwardCFunction._sequence_nr",
+)
+_MISSING = [name for name in _PRIVATE_CALLS if _is_missing(name)]
 _calls: WeakKeyDictionary[nn.Module, deque[_Call]] = WeakKeyDictionary()
 
 
@@ -46,6 +64,13 @@ def replayable(
     link: nn.Module, stateful: Sequence[nn.Module], inputs: Tensor
 ) -> AbstractContextManager[None]:
     """Round a forward call of ``link``, which changes the state of the modules ``stateful``."""
+    if _MISSING:
+        if ModuleTracker().is_bw:
+            raise RuntimeError(
+                f"Activation checkpointing of a link needs torch.{_MISSING[0]}, which PyTorch "
+                f"{torch.__version__} lacks. Keep links outside checkpoints, or use PyTorch 2.14."
+            )
+        return nullcontext()
     if torch._C._are_functorch_transforms_active() or torch.is_inference_mode_enabled():
         return nullcontext()
     node = torch._C._current_autograd_node()
