@@ -14,6 +14,7 @@ from airfc_lightning.conversion.export import link_settings
 from airfc_lightning.errors import require
 from airfc_lightning.layers.linear import ComplexLinear
 from airfc_lightning.layers.precision import as_complex
+from airfc_lightning.layers.wide import wide_on_cpu
 from airfc_lightning.link.link import require_width
 from airfc_lightning.link.noise import Noise
 from airfc_lightning.link.power import PowerNormalisation
@@ -172,6 +173,6 @@ def _settings(layer: AdaptiveLinear) -> dict[str, Tensor]:
         **medium.truth.named(),
         "H": medium.true_matrix(),
         "output_offset": combiner.new_zeros(len(combiner)),
-        "noise_power": layer.noise.amplitude.double().square(),
+        "noise_power": wide_on_cpu(layer.noise.amplitude).square(),
         "real": torch.tensor(False),
     }

@@ -13,6 +13,7 @@ from airfc_lightning.conversion.stand_in import StandIn
 from airfc_lightning.conversion.tile_traffic import traffic
 from airfc_lightning.conversion.tiles import LinkPlan
 from airfc_lightning.errors import require
+from airfc_lightning.layers.wide import wide_on_cpu
 from airfc_lightning.link.traffic import Traffic
 from airfc_lightning.link.transceivers import REAL_PER_COMPLEX
 from airfc_lightning.physical.media import SimulatedMedium
@@ -86,7 +87,7 @@ class CodedLayer(StandIn):
     @torch.no_grad()
     def note_calibration(self, symbols: Tensor) -> None:
         # The inputs' statistics lack the terms between blocks, so the outputs' are measured.
-        outputs = self._outputs(symbols).to("cpu", torch.float64).transpose(0, 1)
+        outputs = wide_on_cpu(self._outputs(symbols)).transpose(0, 1)
         sums = [outputs.sum(1), outputs.mT @ outputs]
         self._sums = [*map(torch.add, self._sums, sums)] if self._sums else sums
         self._rows += outputs.shape[1]
@@ -119,7 +120,7 @@ class CodedLayer(StandIn):
         )
         with torch.inference_mode(False), torch.no_grad():
             search.tune(self.medium, power, self._counted_noise(), warm)
-            known = self.medium.matrix().to("cpu", torch.complex128)
+            known = wide_on_cpu(self.medium.matrix())
             beams = best_beams(known, power, self._counted_noise())
             self.beams.copy_(torch.view_as_real(beams.resolve_conj()))
             self.planned_bits.fill_(carried_bits(known, beams, self._counted_noise()))
@@ -135,8 +136,8 @@ class CodedLayer(StandIn):
 
     def channel_and_beams(self) -> tuple[Tensor, Tensor]:
         """The true H, and B."""
-        channel = self.medium.true_matrix().to("cpu", torch.complex128)
-        return channel, torch.view_as_complex(self.beams).to(channel)
+        channel = wide_on_cpu(self.medium.true_matrix())
+        return channel, wide_on_cpu(torch.view_as_complex(self.beams))
 
     def send(self, symbols: Tensor, noiseless: bool = False) -> Tensor:
         """The rows ``[..., n_out]`` that the receiver decodes."""
@@ -159,7 +160,7 @@ class CodedLayer(StandIn):
 
     def _output_weights(self) -> list[Tensor]:
         """Q^½ and Q^−½, as they act on real values."""
-        sensitivity = torch.view_as_complex(self.sensitivity).to("cpu", torch.complex128)
+        sensitivity = wide_on_cpu(torch.view_as_complex(self.sensitivity))
         roots = Weighting.of(None, sensitivity if self.objective == "task" else None).outputs
         if roots is None:
             return [torch.eye(self.variances.shape[-1], dtype=torch.float64)] * 2

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from airfc_lightning.layers.wide import wide_on_cpu
+
 # More would lower a component's error below 2·10⁻⁷ of its variance, which float32 barely shows.
 MAX_BITS = 12
 NEWTON_STEPS = 10
@@ -40,7 +42,7 @@ def share_bits(variances: Tensor, bits: int) -> Tensor:
     """The bits for each component, at most ``bits`` in all, that leave the least error."""
     errors = torch.tensor([lloyd_max(own)[1] for own in range(MAX_BITS + 1)], dtype=torch.float64)
     # Each further bit gains less than the last, so the largest gains are the best choice.
-    gains = (variances.to(errors).unsqueeze(-1) * -errors.diff()).flatten()
+    gains = (wide_on_cpu(variances).unsqueeze(-1) * -errors.diff()).flatten()
     best = gains.topk(min(bits, int((gains > 0).sum()))).indices // MAX_BITS
     return best.bincount(minlength=variances.numel()).view(variances.shape).to(variances.device)
 

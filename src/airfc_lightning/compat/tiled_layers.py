@@ -167,7 +167,7 @@ def _objective(layer: Layer, tiling: Tiling, state: State, prefix: str) -> Objec
     if state[f"{prefix}sensitivity"].any():
         return "task"
     precoders, mean, covariance = (
-        torch.view_as_complex(state[prefix + key].to("cpu", torch.float64))
+        torch.view_as_complex(state[prefix + key].cpu().double())
         for key in ("precoders", "mean", "covariance")
     )
     columns = tiling.blocks()[1]
@@ -197,7 +197,7 @@ def _objective(layer: Layer, tiling: Tiling, state: State, prefix: str) -> Objec
 
 def _is_tuned(new: State) -> bool:
     """A solve leaves each tile at its full power, with combiner rows of unit energy."""
-    energy = new["combiners"].double().square().sum((2, 3)).mean(1)
+    energy = new["combiners"].cpu().double().square().sum((2, 3)).mean(1)
     return bool(new["power.log_share"].any() or ((energy[energy > 0] - 1).abs() > ROUNDING).any())
 
 

@@ -24,6 +24,7 @@ from airfc_lightning.conversion.retuning import converted_layers
 from airfc_lightning.conversion.tile_traffic import traffic
 from airfc_lightning.conversion.views import LayerView
 from airfc_lightning.errors import require
+from airfc_lightning.layers.wide import wide_anywhere
 from airfc_lightning.units import to_db
 
 # Channel uses that cross a nonlinear medium at once.
@@ -141,7 +142,7 @@ def _measure(
 
 
 def _energy(values: Tensor) -> float:
-    return float(torch.linalg.vector_norm(values.abs(), dtype=torch.float64)) ** 2
+    return float(torch.linalg.vector_norm(wide_anywhere(values.abs()))) ** 2
 
 
 def _ratio(numerator: float, denominator: float) -> float:

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from airfc_lightning.conversion.passage import Passage
 from airfc_lightning.conversion.tiles import Tiles
+from airfc_lightning.layers.wide import wide_on_cpu
 from airfc_lightning.link.budget import PowerBudget
 from airfc_lightning.physical.amplification import Amplified, Levels
 from airfc_lightning.physical.media import SimulatedMedium
@@ -92,14 +93,14 @@ class _Solving:
         )
         self.noise_share = TUNED_NOISE_SHARE if is_tuned else 1.0
         covariance, sensitivity = (
-            torch.view_as_complex(pairs).to("cpu", torch.complex128)
+            wide_on_cpu(torch.view_as_complex(pairs))
             for pairs in (layer.covariance, layer.sensitivity)
         )
         is_centred = layer.objective != "weights"
         self.weighting = Weighting.of(
             covariance if is_centred else None, sensitivity if layer.objective == "task" else None
         )
-        self.moments = layer.input_moments().to("cpu", torch.complex128)
+        self.moments = wide_on_cpu(layer.input_moments())
         own = layer.stage_levels()
         self.levels = own and Levels(float(own.power), float(own.noise_power), self.noise_share)
         self.weight_error = self.noise_error = 0.0

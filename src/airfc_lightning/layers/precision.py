@@ -30,4 +30,4 @@ def as_complex(values: Tensor, like: Tensor) -> Tensor:
 
 def widen(tensor: Tensor) -> Tensor:
     """A complex128 copy on the CPU."""
-    return tensor.detach().to("cpu", torch.complex128, copy=True)
+    return tensor.detach().cpu().to(torch.complex128, copy=True)

@@ -36,6 +36,14 @@ def wide_on_cpu(tensor: Tensor) -> Tensor:
     return wide_here(tensor.cpu())
 
 
+def safe_to_square(values: Tensor) -> tuple[Tensor, Tensor | float]:
+    """Real ``values`` in float64, or else divided by their largest size; and that divisor."""
+    if widest_real(values.device) == torch.float64:
+        return values.double(), 1.0
+    size = values.detach().abs().amax().clamp(min=torch.finfo(torch.float32).tiny)
+    return values / size, size
+
+
 def moved(tensor: Tensor, device: torch.device) -> Tensor:
     """On ``device``, and narrowed first only if that lacks double precision."""
     if tensor.dtype in (torch.float64, torch.complex128):

@@ -6,12 +6,14 @@ from typing import cast
 
 import torch
 from torch import Tensor
+from torch.func import debug_unwrap
 
 from airfc_lightning.capabilities import Capability
 from airfc_lightning.channels.source import Channel
 from airfc_lightning.choices import Budget, TransceiverName
 from airfc_lightning.errors import require
 from airfc_lightning.layers.energy import energy
+from airfc_lightning.layers.wide import wide_anywhere
 from airfc_lightning.link.feedback import over_the_air
 from airfc_lightning.link.link import Link, require_width
 from airfc_lightning.link.noise import Noise
@@ -179,7 +181,8 @@ class AirLinear(Link):
             "Active stages scale themselves anew on the way back and a direct path does not, so no "
             "gradient can return. Block the direct path, or train centralized.",
         )
-        white = power / medium.n_tx * torch.eye(medium.n_tx, dtype=torch.float64)
+        identity = wide_anywhere(torch.eye(medium.n_tx, device=medium.setting.device))
+        white = power / medium.n_tx * identity
         response = Amplified(medium.respond(False), white, levels)
         both = power / medium.n_tx * energy(response.matrix) + energy(response.noise)
         return float(both) / medium.n_rx + own_noise
@@ -230,6 +233,6 @@ def _is_tunable(medium: Medium) -> bool:
     # Unfreezing a whole model makes even a fixed surface's setting ask for a gradient.
     if not isinstance(medium, SimulatedMedium):
         return bool(medium.probed_sizes) and medium.setting.requires_grad
-    # Under vmap a medium's parameters are plain tensors, which do not tell.
-    is_mapped = torch._C._are_functorch_transforms_active()
-    return medium.tunable and (is_mapped or medium.setting.requires_grad)
+    # Under vmap a medium's parameters are wrapped tensors, which do not tell.
+    setting = medium.setting
+    return medium.tunable and (setting.requires_grad or debug_unwrap(setting) is not setting)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call
 
+from airfc_lightning.layers.wide import moved, safe_to_square
 from airfc_lightning.physical.amplification import Levels
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.physical.response import Air, Opaque
@@ -54,7 +55,8 @@ class _WayBack(nn.Module):
             return transmit(signal, Opaque(self.medium.reverse), ends, unit_noise).heard
         air = partial(self.medium.respond_back, levels=Levels(*stages[1:]))
         back = transmit(signal, air, ends, unit_noise)
-        return (back.heard * (stages[0] / back.air.gain).squeeze()).to(signal.dtype)
+        regained = moved((stages[0] / back.air.gain).squeeze(), signal.device)
+        return (back.heard * regained).to(signal.dtype)
 
 
 class _Call:
@@ -85,8 +87,8 @@ class _ReciprocalLink(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         energy, *constants = ctx.saved_tensors
         # In physical units ‖g‖² can overflow float32.
-        pairs = torch.view_as_real(gradient.resolve_conj()).double()
-        step = ((pairs * pairs).sum() / energy).sqrt().to(energy.dtype)
+        pairs, size = safe_to_square(torch.view_as_real(gradient.resolve_conj()))
+        step = (((pairs * pairs).sum() / energy).sqrt() * size).to(energy.dtype)
         sent = gradient.conj() * torch.where(step > 0, step, 1.0).reciprocal()
         heard = ctx.call(sent.detach().resolve_conj(), *constants)
         return None, None, heard.conj() * step, None, *(None for _ in constants)

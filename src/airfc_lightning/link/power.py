@@ -8,6 +8,7 @@ from torch import Tensor, distributed, nn
 from airfc_lightning.choices import Budget
 from airfc_lightning.compat.released_runs import OpensUncountedTraining
 from airfc_lightning.errors import require
+from airfc_lightning.layers.wide import safe_to_square, widest_real
 from airfc_lightning.units import checked_power
 
 # Under per_batch, a batch this many times larger or smaller than in training draws a warning.
@@ -133,4 +134,7 @@ class PowerNormalisation(OpensUncountedTraining):
 def _norm(signal: Tensor) -> Tensor:
     # The gradient of a float32 energy overflows for weak signals, and the energy for strong ones.
     pairs = torch.view_as_real(signal.resolve_conj())
-    return torch.linalg.vector_norm(pairs, dtype=torch.float64)
+    if widest_real(pairs.device) == torch.float64:
+        return torch.linalg.vector_norm(pairs, dtype=torch.float64)
+    pairs, size = safe_to_square(pairs)
+    return torch.linalg.vector_norm(pairs) * size

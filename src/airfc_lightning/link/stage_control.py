@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from airfc_lightning.layers.wide import moved, wide_anywhere
 from airfc_lightning.link.budget import PowerBudget
 from airfc_lightning.link.noise import Noise
 from airfc_lightning.link.power import PowerNormalisation
@@ -41,9 +42,9 @@ class StageControl(nn.Module):
 
     def levels(self, power: PowerNormalisation, noise: Noise, uses: int = 1) -> Levels:
         """P_A for one of a batch's ``uses`` channel uses, and σ_v²."""
-        budget = torch.where(self.own_power < 0, power.max_power, self.own_power).double()
+        budget = wide_anywhere(torch.where(self.own_power < 0, power.max_power, self.own_power))
         amplitude = torch.where(self.own_amplitude < 0, noise.amplitude, self.own_amplitude)
-        return Levels(budget / power.sharing(uses), amplitude.double().square())
+        return Levels(budget / power.sharing(uses), wide_anywhere(amplitude).square())
 
     def forward(
         self, unscaled: Response, levels: Levels, power: PowerNormalisation, radiated: Tensor
@@ -56,11 +57,13 @@ class StageControl(nn.Module):
         is_measured = running.diagonal().real.sum() > 0
         if self.training:
             with torch.no_grad():
-                change = torch.view_as_real(moments / power.max_power) - self.moments
+                shares = moments / power.max_power.to(moments.device)
+                change = moved(torch.view_as_real(shares), running.device) - self.moments
                 self.moments.add_(torch.where(is_measured, power.momentum, 1.0) * change)
         if self.training or power.budget == "per_batch":
             return moments
-        return torch.where(is_measured, running * power.max_power.double(), moments)
+        steady = running.to(moments.device) * wide_anywhere(power.max_power)
+        return torch.where(is_measured.to(moments.device), steady, moments)
 
     @torch.no_grad()
     def signal_power(
@@ -69,7 +72,9 @@ class StageControl(nn.Module):
         """What arrives of training's signal, were the channel's gain greater by ``change_db``."""
         amplitude, hops = from_db(change_db) ** 0.5, len(truth.channel.stage_sizes) + 1
         changed = truth.channel.with_gains([amplitude ** (1 / hops)] * hops, amplitude)
-        moments = torch.view_as_complex(self.moments.double()) * power.max_power.double()
+        moments = torch.view_as_complex(wide_anywhere(self.moments)) * wide_anywhere(
+            power.max_power
+        )
         levels = self.levels(power, noise, power.trained_uses or 1)
         matrix = Amplified(ProductOfHops(changed, truth.stage), moments, levels).matrix
         return float(PowerBudget.spent(matrix, moments))

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.func import debug_unwrap
 
 from airfc_lightning.layers.energy import energies, energy
+from airfc_lightning.layers.wide import wide_anywhere
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class Traffic:
 
 def wide_energy(signal: Tensor) -> float:
     """‖signal‖², whose squares can underflow float32 in physical units."""
-    return plain_number(energy(signal.to(torch.complex128)))
+    return plain_number(energy(wide_anywhere(signal).to(torch.complex128)))
 
 
 def peak_power(signal: Tensor) -> float:

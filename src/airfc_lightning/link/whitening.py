@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from airfc_lightning.layers.hermitian import floored_powers
+from airfc_lightning.layers.wide import moved, wide_anywhere
 
 REFRESH_STEPS = 20
 SMALLEST_SHARE = 1e-6
@@ -46,8 +47,9 @@ class ReceiveWhitening(nn.Module):
         if self.steps % REFRESH_STEPS == 0:
             # One diverged job must not make the eigensolver fail for its whole stack.
             covariance = torch.view_as_complex(self.covariance.nan_to_num(0.0, 0.0, 0.0))
-            (transform,) = floored_powers(covariance, [-0.5], SMALLEST_SHARE, noise_power)
-            self.transform.copy_(torch.view_as_real(transform))
+            covariance, floor = wide_anywhere(covariance), wide_anywhere(noise_power)
+            (transform,) = floored_powers(covariance, [-0.5], SMALLEST_SHARE, floor)
+            self.transform.copy_(torch.view_as_real(moved(transform, heard.device)))
         self.steps += 1
 
     def get_extra_state(self) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.layers.energy import energies
 from airfc_lightning.layers.hermitian import second_moments
+from airfc_lightning.layers.wide import moved, wide_anywhere
 from airfc_lightning.physical.response import Response
 from airfc_lightning.surfaces.stages import Stage
 from airfc_lightning.surfaces.surface import Surface
@@ -47,6 +48,8 @@ def driven(response: Response, levels: Levels | None, moments: Callable[[], Tens
 
 class Amplified(Response):
     """Signal and noise on their way through stages that scale themselves; in complex128.
+
+    On a device without double precision its tensors are on the CPU, and signals come back.
 
     Args:
         unscaled: the channel, and the stages before their gains.
@@ -109,12 +112,12 @@ class Amplified(Response):
         """From a draw for each element and then each antenna, or for the antennas alone."""
         if unit_noise.shape[-1] > self.noise.shape[-2]:
             at_elements, own = unit_noise.split([self.noise.shape[-1], self.noise.shape[-2]], -1)
-            return (_wide(at_elements) @ self.noise.mT).to(own.dtype) + amplitude * own
-        covariance = self.noise_covariance(torch.as_tensor(amplitude).double().square())
+            return _like(_wide(at_elements) @ self.noise.mT, own) + amplitude * own
+        covariance = self.noise_covariance(wide_anywhere(torch.as_tensor(amplitude)).square())
         level = covariance.detach().diagonal().real.mean()
         identity = torch.eye(len(covariance), dtype=level.dtype, device=level.device)
         root = torch.linalg.cholesky_ex(covariance / (level + (level == 0)) + 1e-13 * identity)[0]
-        return (_wide(unit_noise) @ root.mT * level.sqrt()).to(unit_noise.dtype)
+        return _like(_wide(unit_noise) @ root.mT * level.sqrt(), unit_noise)
 
     def with_gains(self, stage: Stage) -> Stage:
         return scaled_stage(self.channel, stage, self.gains)
@@ -130,6 +133,7 @@ class Amplified(Response):
 
 def scaled_stage(channel: Realisation, stage: Stage, gains: Tensor) -> Stage:
     """``stage`` with a gain ``[..., stages]`` on each reflection."""
+    gains = moved(gains, stage.values.device)
     sizes = torch.tensor(channel.stage_sizes, device=gains.device)
     return type(stage)(stage.scaled(gains.repeat_interleave(sizes, dim=-1)))
 
@@ -142,4 +146,8 @@ def mean_moments(signal: Tensor) -> Tensor:
 
 def _wide(tensor: Tensor) -> Tensor:
     # The powers along a chain of relays in physical units are beyond float32.
-    return tensor.to(torch.complex128)
+    return wide_anywhere(tensor).to(torch.complex128)
+
+
+def _like(wide: Tensor, other: Tensor) -> Tensor:
+    return wide.to(other.dtype).to(other.device)

@@ -13,6 +13,7 @@ from airfc_lightning.capabilities import Capability, require_capabilities
 from airfc_lightning.compat.subclasses import inferred_capabilities, overrides
 from airfc_lightning.errors import InputError, require
 from airfc_lightning.layers.precision import FullPrecision
+from airfc_lightning.layers.wide import wide_anywhere
 from airfc_lightning.physical.impairments import ChainStage
 from airfc_lightning.physical.transmission import Ends
 
@@ -157,4 +158,4 @@ class Medium(FullPrecision, ABC):
         self.apply_probed_phases()
         dtype = torch.promote_types(like.dtype, torch.complex64)
         pilots = torch.eye(self.n_tx, dtype=dtype, device=like.device)
-        return float(self(pilots).abs().double().square().mean())
+        return float(wide_anywhere(self(pilots).abs()).square().mean())

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from airfc_lightning.capabilities import Capability
 from airfc_lightning.channels.realisation import Realisation
+from airfc_lightning.layers.wide import moved
 from airfc_lightning.surfaces.stages import Stage
 
 
@@ -75,10 +76,10 @@ class Response(Air):
     @property
     def spent(self) -> Tensor:
         """The mean power that each amplifying stage radiates, ``[..., stages]``."""
-        return torch.zeros(0, dtype=torch.float64)
+        return torch.zeros(0, dtype=torch.float64, device="cpu")
 
     def carry(self, signal: Tensor, reverse: bool = False) -> Tensor:
-        matrix = self.matrix.to(signal.dtype)
+        matrix = moved(self.matrix, signal.device).to(signal.dtype)
         return signal @ (matrix if reverse else matrix.mT)
 
     def with_gains(self, stage: Stage) -> Stage:

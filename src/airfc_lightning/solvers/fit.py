@@ -7,6 +7,7 @@ from torch import Tensor
 
 from airfc_lightning.capabilities import Capability
 from airfc_lightning.layers.precision import widen
+from airfc_lightning.layers.wide import wide_on_cpu
 from airfc_lightning.link.transceivers import FULL, Transceiver
 from airfc_lightning.physical.amplification import Levels, driven
 from airfc_lightning.physical.media import SimulatedMedium
@@ -106,7 +107,7 @@ def fit_transceivers(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """As ``fit`` with the surface as it is: full precoders and combiners, and the two errors."""
     weight = widen(weight)
-    setting = medium.surface.limit(medium.setting.to("cpu", torch.float64, copy=True))
+    setting = medium.surface.limit(wide_on_cpu(medium.setting).clone())
     problem = Problem.on(
         medium, weight, power, noise_power, weighting, levels, starts=[setting], tunable=False
     )

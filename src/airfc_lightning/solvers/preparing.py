@@ -11,6 +11,7 @@ from torch import Tensor
 from airfc_lightning.channels.source import Channel
 from airfc_lightning.errors import InputError
 from airfc_lightning.layers.energy import energies
+from airfc_lightning.layers.wide import wide_on_cpu
 from airfc_lightning.physical.amplification import Amplified, Levels
 from airfc_lightning.physical.media import SimulatedMedium, as_medium
 from airfc_lightning.physical.medium import Medium
@@ -58,7 +59,7 @@ def starts_for(medium: SimulatedMedium, count: int, first: Tensor | None = None)
         starts = [] if first is None else [first]
         phases = [medium.random_phases("start", number) for number in range(count - len(starts))]
         starts += map(medium.surface.setting_for, phases)
-    return [medium.surface.limit(own.to("cpu", torch.float64, copy=True)) for own in starts]
+    return [medium.surface.limit(wide_on_cpu(own).clone()) for own in starts]
 
 
 def one_blas_thread() -> AbstractContextManager[object]:

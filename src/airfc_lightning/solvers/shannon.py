@@ -58,5 +58,5 @@ def shannon_limit(weight: Tensor, matrix: Tensor, power: float, noise_power: flo
 
 def _singular_values(matrix: Tensor) -> Tensor:
     """Those above zero, falling, in float64."""
-    values: Tensor = torch.linalg.svdvals(matrix.detach().to("cpu", torch.complex128))
+    values: Tensor = torch.linalg.svdvals(matrix.detach().cpu().to(torch.complex128))
     return values[values > 0]

@@ -10,6 +10,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 
 from airfc_lightning.errors import Diverged
+from airfc_lightning.layers.wide import wide_here
 
 Row = dict[str, float]
 
@@ -102,4 +103,4 @@ def is_sound(row: Row, module: nn.Module) -> bool:
 
 
 def _signature(module: nn.Module) -> float:
-    return sum(float(parameter.detach().abs().double().sum()) for parameter in module.parameters())
+    return sum(float(wide_here(own.detach().abs()).sum()) for own in module.parameters())

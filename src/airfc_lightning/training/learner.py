@@ -12,6 +12,7 @@ from torch.optim import Optimizer
 from airfc_lightning.compat.released_runs import migrate_training
 from airfc_lightning.errors import require
 from airfc_lightning.layers.batch_norm import ComplexBatchNorm
+from airfc_lightning.layers.wide import wide_here
 from airfc_lightning.training.recipe import Recipe, surface_parameters
 
 
@@ -85,7 +86,7 @@ class Learner(LightningModule):
         self.report(self._take("val/"))
 
     def _score(self, stage: str, loader: int, logits: Tensor, labels: Tensor) -> None:
-        self._add(f"{stage}/loss", loader, _losses(logits, labels).double().sum(-1), len(labels))
+        self._add(f"{stage}/loss", loader, wide_here(_losses(logits, labels)).sum(-1), len(labels))
         self._add(f"{stage}/accuracy", loader, (logits.argmax(-1) == labels).sum(-1), len(labels))
 
     def _add(self, name: str, loader: int, total: Tensor, count: int) -> None:
@@ -98,7 +99,8 @@ class Learner(LightningModule):
         is_one_loader, figures = not any(loader for _, loader in keys), {}
         for name, loader in keys:
             total, count = self._sums.pop((name, loader))
-            both = torch.stack([total.double(), torch.full_like(total, count, dtype=torch.double)])
+            total = wide_here(total)
+            both = torch.stack([total, torch.full_like(total, count)])
             total, counts = self.trainer.strategy.reduce(both, reduce_op="sum")
             figures[name if is_one_loader else f"{name}/dataloader_idx_{loader}"] = total / counts
         return figures

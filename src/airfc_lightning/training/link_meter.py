@@ -16,6 +16,7 @@ from airfc_lightning.conversion.batches import row_chunks
 from airfc_lightning.conversion.converted import ConvertedLayer
 from airfc_lightning.conversion.tile_traffic import traffic
 from airfc_lightning.layers.energy import energy
+from airfc_lightning.layers.wide import wide_anywhere
 from airfc_lightning.link.air_linear import AirLinear
 from airfc_lightning.link.link import Link
 from airfc_lightning.link.traffic import Traffic, peak_power, plain_number, wide_energy
@@ -127,11 +128,11 @@ def _on_sent(reading: Reading, link: AirLinear | AdaptiveLinear, passed: Transmi
         peak=peak_power(radiated),
     )
     reading.add_sent(sent, link)
-    noise, stages = medium.n_rx * link.noise.amplitude.double().square(), []
+    noise, stages = medium.n_rx * wide_anywhere(link.noise.amplitude).square(), []
     if isinstance(passed.air, Response):
         spent = passed.air.hearing(lambda: mean_moments(radiated)).spent
         noise, stages = (
-            noise + energy(passed.air.noise),
+            noise + energy(wide_anywhere(passed.air.noise)),
             [uses * plain_number(own) for own in spent],
         )
     elif link.training and link.trains_on_estimate:
