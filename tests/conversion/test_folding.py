@@ -90,7 +90,7 @@ CHANGES = {
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize("watched", [2**15, 100])
 def test_the_fold_is_never_stale(change, watched, monkeypatch):
-    monkeypatch.setattr("airfc_lightning.conversion.folding.WATCHED_ENTRIES", watched)
+    monkeypatch.setattr("airfc_lightning.conversion.fold_cache.WATCHED_ENTRIES", watched)
     layer, _, inputs = both_ways("real")
     with torch.inference_mode():
         layer(inputs)

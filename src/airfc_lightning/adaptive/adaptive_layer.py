@@ -1,7 +1,7 @@
 """``adapt``: converted layers that are fine-tuned once, and then follow their channel."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -18,7 +18,6 @@ from airfc_lightning.conversion.retuning import converted_layers
 from airfc_lightning.conversion.stand_in import StandIn
 from airfc_lightning.conversion.tiles import LinkPlan
 from airfc_lightning.errors import require
-from airfc_lightning.layers.hermitian import second_moments
 from airfc_lightning.layers.precision import widen
 from airfc_lightning.link.budget import PowerBudget
 from airfc_lightning.physical.media import SimulatedMedium
@@ -156,11 +155,11 @@ class AdaptiveLayer(FollowsChannel, StandIn):
         gains = receiving[chunk] * self.receive_gain[chunk, None]
         return synthesis * gains[:, None] @ channel.listening
 
-    def _passage(self, centred: Tensor) -> Passage:
+    def _passage(self, batch_moments: Callable[[], Tensor]) -> Passage:
         if self.training:
             pool, member, power = self.adaptation.draw(self, 1)
             analysis = torch.view_as_complex(self.precoders[:, : self.adaptation.modes])
-            moments = (second_moments(centred) / centred.shape[1])[self.tiling.blocks()[1]]
+            moments = batch_moments()[self.tiling.blocks()[1]]
             measured = ((analysis @ moments) * analysis.conj()).real.sum(-1)
             channel = pool.map(lambda own: own[member][0])._replace(power=power[0])
             self._drawn = _Drawn(self._set_for(channel, self.adaptation.mode_amplitudes(measured)))

@@ -21,7 +21,7 @@ MOVED = {
     "models.coverage": ["conversion.coverage"],
     "models.digital": ["conversion.digital"],
     "models.export": ["conversion.export"],
-    "models.folding": ["conversion.folding"],
+    "models.folding": ["conversion.folding", "conversion.fold_cache"],
     "models.kinds": ["conversion.layer_kinds"],
     "models.link_report": ["conversion.link_report"],
     "models.migration": ["compat.tiled_layers"],

@@ -1,5 +1,6 @@
 """A digital layer's stand-in, which computes it over the air in one or more channel uses."""
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
 
@@ -11,9 +12,11 @@ from airfc_lightning.compat.tiled_layers import (
 )
 from airfc_lightning.conversion.folding import Fold, noise_colour
 from airfc_lightning.conversion.passage import Passage
+from airfc_lightning.conversion.patches import PatchColumns
 from airfc_lightning.conversion.refitting import LayerFit, keep_fine_tuning, refit
 from airfc_lightning.conversion.tiles import LinkPlan, Tiles, by_block, note_channel
-from airfc_lightning.layers.hermitian import second_moments
+from airfc_lightning.conversion.views import ConvolutionView
+from airfc_lightning.layers.hermitian import paired_moments, second_moments
 from airfc_lightning.link.replay import replayable
 from airfc_lightning.physical.media import SimulatedMedium
 
@@ -45,7 +48,7 @@ class ConvertedLayer(OpensEarlierLayouts, Tiles):
     def send(self, symbols: Tensor, noiseless: bool = False) -> Tensor:
         """The reference: each symbol crosses the medium. It gives rows ``[..., n_out]``."""
         tiling, centred = self.tiling, by_block(symbols - self.centre)
-        passage = self._passage(centred)
+        passage = self._passage(lambda: second_moments(centred) / centred.shape[1])
         gain = passage.gain[:, None, None]
         passed = passage.send(centred, noiseless, known=self.training)
         tiles = (passed.heard / passed.air.gain).to(centred.dtype) @ self.combiner_tiles().mT / gain
@@ -59,12 +62,13 @@ class ConvertedLayer(OpensEarlierLayouts, Tiles):
         tiling, columns = self.tiling, self.tiling.inputs.count
         passage, digital, parts = passage or Passage(self), self.digital_tiles(), []
         for chunk in self.chunks():
-            tiles, gains = passage.of(chunk)
-            gains = gains.unflatten(0, (-1, columns))
+            tiles, *noise = passage.of(chunk)
+            gains, levels = (own.unflatten(0, (-1, columns)) for own in noise)
             offset = self.times_centre(digital[chunk] - tiles, chunk)
             offset = offset.real if tiling.is_real else offset
-            parts.append((tiling.join_matrix(tiles), offset, noise_colour(gains, tiling.is_real)))
-        return Fold(*map(torch.cat, zip(*parts, strict=True)))
+            colour = noise_colour(gains, levels, tiling.is_real)
+            parts.append((tiling.join_matrix(tiles), offset, colour))
+        return Fold(*(map(torch.cat, zip(*parts, strict=True)) if parts[1:] else parts[0]))
 
     def refit(self, warm: bool = False) -> LayerFit:
         """Solve for the medium's present realisation, keeping what fine-tuning has learnt.
@@ -96,22 +100,34 @@ class ConvertedLayer(OpensEarlierLayouts, Tiles):
             note_channel(self)
         if not (self.folds and self.medium.is_linear):
             return self.send(self.symbols(inputs))
+        fold = self._fold_for(inputs)
+        return self.tiling.join_outputs(fold.add_noise(self._product(inputs, fold), self.noise))
+
+    def _fold_for(self, inputs: Tensor) -> Fold:
         if self.training:
-            fold = self.fold(self._passage(by_block(self.symbols(inputs) - self.centre)))
-        elif inputs.is_meta or (
+            return self.fold(self._passage(lambda: self._batch_moments(inputs)))
+        if inputs.is_meta or (
             torch.is_grad_enabled() and any(own.requires_grad for own in self.parameters())
         ):
-            fold = self.fold()
-        else:
-            fold = self._cache.get(self, self.fold)
-        return self.tiling.join_outputs(fold.add_noise(self._product(inputs, fold), self.noise))
+            return self.fold()
+        return self._cache.get(self, self.fold)
 
     def _product(self, inputs: Tensor, fold: Fold) -> Tensor:
         return self.view.product(self._widened(inputs), fold.matrix, fold.offset, self.tiling.bands)
 
-    def _passage(self, centred: Tensor) -> Passage:
-        """For a batch ``[input blocks, uses, inputs]``, which sets the gains in training."""
+    def _batch_moments(self, inputs: Tensor) -> Tensor:
+        """E[x xᴴ] of what the precoders get from this batch, for each block of inputs."""
+        view, centre = self.view, self.centre
+        if type(view) is ConvolutionView and self.tiling.bands == 1:
+            images, pairs = view.padded(self._widened(inputs)), torch.view_as_real(centre).flatten()
+            rows = PatchColumns.apply(images, pairs, view).unflatten(0, (len(centre), -1)).mT
+            return paired_moments(rows) / rows.shape[1]
+        centred = by_block(self.symbols(inputs) - centre)
+        return second_moments(centred) / centred.shape[1]
+
+    def _passage(self, batch_moments: Callable[[], Tensor]) -> Passage:
+        """For a batch, whose moments set the gains in training."""
         if not (self.training and self.power.budget):
             return Passage(self)
-        moments = second_moments(centred) / centred.shape[1]
+        moments = batch_moments()
         return Passage(self, self.power.follow(self.precoded_amplitudes(moments)), moments)

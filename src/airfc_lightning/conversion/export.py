@@ -14,6 +14,7 @@ from airfc_lightning.conversion.retuning import settable_layers
 from airfc_lightning.errors import require
 from airfc_lightning.files.atomic import replacing
 from airfc_lightning.files.versions import LINKS_VERSION, VERSION_KEY
+from airfc_lightning.layers.wide import wide_on_cpu
 
 
 @torch.no_grad()
@@ -84,6 +85,6 @@ def link_settings(layer: Any) -> dict[str, Tensor]:
         "H": channel[layer.is_sent] if channel.ndim == 3 else channel,
         **each_stage,
         "output_offset": tiling.join_outputs(layer.times_centre(layer.digital_tiles())),
-        "noise_power": layer.noise.amplitude.double().square(),
+        "noise_power": wide_on_cpu(layer.noise.amplitude).square(),
         "real": torch.tensor(tiling.is_real),
     }

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from airfc_lightning.conversion.tiles import Tiles
+from airfc_lightning.layers.wide import wide_here
 from airfc_lightning.physical.amplification import driven
 from airfc_lightning.physical.response import Response
 from airfc_lightning.physical.transmission import Transmission, transmit
@@ -37,16 +38,19 @@ class Passage:
         levels = self.layer.stage_levels()
         return driven(self._unscaled.part(chunk), levels, lambda: self._expected(chunk))
 
-    def of(self, chunk: slice) -> tuple[Tensor, Tensor]:
-        """The tiles' F2 H F1, and their maps from white noise to the outputs."""
-        layer, gain, response = self.layer, self.gain[chunk, None, None], self.response(chunk)
+    def of(self, chunk: slice) -> tuple[Tensor, Tensor, Tensor]:
+        """The tiles' F2 H F1; their maps from white noise to the outputs; a factor on each map."""
+        layer, gain, response = self.layer, self.gain[chunk], self.response(chunk)
         precoders, combiners = layer.precoder_tiles(chunk), layer.combiner_tiles(chunk)
-        noise = combiners * (layer.noise.amplitude / gain)
         if not response.noise.numel():
-            return combiners @ (response.matrix @ precoders), noise
-        undone = combiners.to(response.matrix.dtype) / response.gain
-        noise = torch.cat([noise / response.gain, undone @ response.noise / gain], -1)
-        return (undone @ response.matrix).to(precoders.dtype) @ precoders, noise.to(precoders.dtype)
+            # With H last, all tiles meet a shared one in a single product, and without a copy.
+            return combiners @ response.matrix @ precoders, combiners, layer.noise.amplitude / gain
+        undone, gain = combiners.to(response.matrix.dtype) / response.gain, gain[:, None, None]
+        noise = torch.cat(
+            [undone * (layer.noise.amplitude / gain), undone @ response.noise / gain], -1
+        )
+        tiles = (undone @ response.matrix).to(precoders.dtype) @ precoders
+        return tiles, noise.to(precoders.dtype), torch.ones_like(self.gain[chunk])
 
     def send(self, centred: Tensor, noiseless: bool, known: bool) -> Transmission:
         """Precode ``[input blocks, uses, inputs]`` for each tile, and transmit that."""
@@ -62,10 +66,12 @@ class Passage:
     def _expected(self, chunk: slice) -> Tensor:
         layer, moments = self.layer, self._moments
         blocks = layer.input_moments() if moments is None else moments
-        precoders = layer.precoder_tiles(chunk).to(torch.complex128)
+        gain = wide_here(self.gain[chunk])
+        precoders = wide_here(layer.precoder_tiles(chunk)) * gain[:, None, None]
         sent = precoders @ blocks[layer.tiling.blocks()[1][chunk]].to(precoders) @ precoders.mH
-        scale = self.gain[chunk].double().square()
-        if moments is None:  # Fine-tuning may have changed the inputs' size since the calibration.
-            power = sent.diagonal(dim1=1, dim2=2).real.sum(1)
-            scale = scale * layer.power.running_power[chunk] / (power + (power == 0))
-        return sent * scale[:, None, None]
+        if moments is not None:
+            return sent
+        # Fine-tuning may have changed the inputs' size since the calibration.
+        power = sent.diagonal(dim1=1, dim2=2).real.sum(1)
+        radiated = gain * layer.power.running_power[chunk] * gain
+        return sent * (radiated / (power + (power == 0)))[:, None, None]

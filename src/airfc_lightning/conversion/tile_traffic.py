@@ -8,8 +8,8 @@ from torch import Tensor
 from airfc_lightning.conversion.converted import ConvertedLayer
 from airfc_lightning.conversion.passage import Passage
 from airfc_lightning.conversion.tiles import by_block
-from airfc_lightning.layers.energy import energy
 from airfc_lightning.layers.hermitian import second_moments
+from airfc_lightning.layers.wide import wide_anywhere, wide_here
 from airfc_lightning.link.budget import PowerBudget
 from airfc_lightning.link.traffic import Traffic, peak_power, wide_energy
 
@@ -26,7 +26,7 @@ def traffic(layer: ConvertedLayer, symbols: Tensor, finds_peak: bool = False) ->
     """
     tiling, medium, centred = layer.tiling, layer.medium, by_block(symbols - layer.centre)
     rows, (_, columns) = centred.shape[1], tiling.blocks()
-    moments = second_moments(centred).to(torch.complex128) / max(rows, 1)
+    moments = wide_here(second_moments(centred)) / max(rows, 1)
     passage = _passage(layer, moments)
     uses = rows * int(layer.is_sent.sum())
     sizes = tiling.inputs.block, tiling.outputs.block, medium.n_tx, medium.n_rx
@@ -41,12 +41,14 @@ def traffic(layer: ConvertedLayer, symbols: Tensor, finds_peak: bool = False) ->
         sent = precoders @ moments[columns[chunk]] @ precoders.mH
         response, is_sent = passage.response(chunk).hearing(sent.clone), layer.is_sent[chunk]
         if response.spent.numel():
-            noise, spent = energy(response.noise[is_sent]), response.spent[is_sent].sum(0)
-            total += Traffic(noise=rows * float(noise), stages=tuple((rows * spent).tolist()))
+            noise, spent = wide_energy(response.noise[is_sent]), response.spent[is_sent].sum(0)
+            total += Traffic(noise=rows * noise, stages=tuple((rows * spent).tolist()))
         if not medium.is_linear:
             continue
         radiated = float(sent.diagonal(dim1=1, dim2=2).real.sum())
-        arrived = float(PowerBudget.spent(response.matrix.to(sent), sent).sum())
+        arrived = float(
+            PowerBudget.spent(wide_anywhere(response.matrix), wide_anywhere(sent)).sum()
+        )
         total += Traffic(radiated=rows * radiated, arrived=rows * arrived)
         for part in centred.split(PEAK_ROWS, 1) if finds_peak and rows else ():
             total += Traffic(peak=peak_power(part[columns[chunk]] @ precoders.to(part).mT))

@@ -9,11 +9,12 @@ from torch import Tensor, nn
 
 from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.choices import Budget, Objective, TransceiverName
-from airfc_lightning.conversion.folding import FoldCache
+from airfc_lightning.conversion.fold_cache import FoldCache
 from airfc_lightning.conversion.tiling import Tiling
 from airfc_lightning.conversion.views import LayerView, real_pairs
+from airfc_lightning.layers.hermitian import row_forms
 from airfc_lightning.layers.precision import as_complex
-from airfc_lightning.link.budget import PowerBudget
+from airfc_lightning.layers.wide import wide_here
 from airfc_lightning.link.link import Link
 from airfc_lightning.link.noise import Noise
 from airfc_lightning.link.power import PowerNormalisation
@@ -55,6 +56,7 @@ class Tiles(Link):
         combiners: ``[tiles, outputs, n_rx, 2]``, likewise.
         receive_gain: what was taken out of both, ``[tiles]``.
         is_sent: ``[tiles]``; only a grouped layer of the first release has tiles that are not.
+            It is saved, but is no buffer, since those get averaged and moved to a device.
         tuned_weight: the tiles' weights as fine-tuning left them at the last solve; else empty.
         medium: holds a setting for each tile, ``[tiles, M]``, if they share none.
         folds: whether the tiles are folded into one weight plus noise, or sent symbol by symbol.
@@ -96,7 +98,7 @@ class Tiles(Link):
         self.power = PowerNormalisation(power_db, budget, shape=(tiling.count,))
         self.power.requires_grad_(budget is not None and not self.is_frozen)
         self.register_buffer("receive_gain", torch.ones(tiling.count))
-        self.register_buffer("is_sent", torch.ones(tiling.count, dtype=torch.bool))
+        self.is_sent = torch.ones(tiling.count, dtype=torch.bool, device="cpu")
         self.register_buffer("tuned_weight", torch.zeros(0, n_out, n_in, 2))
         self.register_buffer("mean", torch.zeros(bands * columns, n_in, 2))
         self.register_buffer("covariance", torch.zeros(bands * columns, n_in, n_in, 2))
@@ -163,6 +165,8 @@ class Tiles(Link):
 
     def chunks(self) -> Iterator[slice]:
         """All tiles, in whole rows of the grid."""
+        if self.training and torch.is_grad_enabled():  # Autograd keeps the temporaries anyway.
+            return iter([slice(None)])
         columns = self.tiling.inputs.count
         step = max(CHUNK_TILES // columns, 1) * columns
         return (slice(first, first + step) for first in range(0, self.tiling.count, step))
@@ -178,7 +182,7 @@ class Tiles(Link):
 
     def precoder_tiles(self, chunk: slice = slice(None)) -> Tensor:
         """F1 of each tile before its transmit gain, complex ``[tiles, n_tx, inputs]``."""
-        return self.transceiver.project(torch.view_as_complex(self.precoders[chunk]))
+        return self.transceiver.project(torch.view_as_complex(_part(self.precoders, chunk)))
 
     def precoder_matrices(self) -> Tensor:
         """F1 of each tile as it radiates in evaluation, complex ``[tiles, n_tx, inputs]``."""
@@ -203,9 +207,30 @@ class Tiles(Link):
         return sum(int(part.float().view(torch.int32).sum()) for part in parts if not part.is_meta)
 
     def train(self, mode: bool = True) -> Self:
-        if mode:
+        if mode or not self.mean.is_cpu:
             self._cache.clear()
         return super().train(mode)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._cache.clear()
+        return super()._apply(fn, recurse)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination[f"{prefix}is_sent"] = self.is_sent
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+        _, _, missing, *_ = others
+        if (saved := state.pop(f"{prefix}is_sent", None)) is None:
+            missing.append(f"{prefix}is_sent")
+        elif not saved.is_meta and saved.shape == self.is_sent.shape:
+            self.is_sent = saved.to("cpu", torch.bool, copy=True)
+        super()._load_from_state_dict(state, prefix, *others)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "is_sent" in self._buffers:  # As the second release kept it.
+            vars(self)["is_sent"] = self._buffers.pop("is_sent")
 
     def get_extra_state(self) -> Tensor:
         objective = get_args(Objective).index(self.objective)
@@ -221,10 +246,9 @@ class Tiles(Link):
         """Each tile's root mean ‖F1 x‖² before its gain, for inputs of these second moments."""
         # In units of the batch's size, so that the gradient stays in float32's range.
         size = moments.detach().abs().amax()
-        moments = (moments / (size + (size == 0)))[self.tiling.blocks()[1]]
-        powers = PowerBudget.spent(self.precoder_tiles(), moments)
+        powers = _spent(self.precoder_tiles(), moments / (size + (size == 0)), self.tiling.grid)
         amplitudes = torch.where(powers > 0, powers, 1.0).sqrt() * (powers > 0)
-        return amplitudes.double() * size.sqrt()
+        return wide_here(amplitudes) * size.sqrt()
 
     def steady_gain(self) -> Tensor:
         """Each tile's transmit gain in evaluation."""
@@ -232,7 +256,7 @@ class Tiles(Link):
 
     def combiner_tiles(self, chunk: slice = slice(None)) -> Tensor:
         """F2 of each tile before any gain is undone, complex ``[tiles, outputs, n_rx]``."""
-        combiners = self.transceiver.project(torch.view_as_complex(self.combiners[chunk]))
+        combiners = self.transceiver.project(torch.view_as_complex(_part(self.combiners, chunk)))
         return combiners * self.receive_gain[chunk, None, None]
 
     def times_centre(self, tiles: Tensor, chunk: slice = slice(None)) -> Tensor:
@@ -242,6 +266,23 @@ class Tiles(Link):
 
     def _widened(self, inputs: Tensor) -> Tensor:
         return inputs.to(self.mean.dtype) if self.tiling.is_real else as_complex(inputs, self.mean)
+
+
+def _part(tiles: Tensor, chunk: slice) -> Tensor:
+    # Even a slice of everything copies its gradient.
+    return tiles if chunk == slice(None) else tiles[chunk]
+
+
+def _spent(precoders: Tensor, moments: Tensor, grid: tuple[int, int, int]) -> Tensor:
+    """Each tile's E‖F1 x‖², in one real product for all the tiles that share a block of inputs."""
+    bands, rows, columns = grid
+    pairs = torch.view_as_real(precoders).reshape(*grid, precoders.shape[1], -1).transpose(1, 2)
+    turned = torch.stack([moments, 1j * moments], -2)
+    powers = row_forms(
+        pairs.reshape(bands * columns, -1, pairs.shape[-1]),
+        torch.view_as_real(turned).flatten(3).flatten(1, 2),
+    )
+    return powers.view(bands, columns, rows, -1).sum(-1).mT.flatten()
 
 
 def note_channel(layer: Tiles, *_: Any) -> None:

@@ -9,6 +9,9 @@ from torch.nn import functional
 
 from airfc_lightning.link.link import require_width
 
+# The CPU's convolutions are two or three times faster on groups of a multiple of this.
+QUICK_GROUP = 8
+
 
 class LayerView:
     """A layer as ``outputs(rows(x) @ matrix(weight).T) + bias``; by default an ``nn.Linear``.
@@ -102,13 +105,23 @@ class ConvolutionView(LayerView):
     def matrix(self, weight: Tensor) -> Tensor:
         return weight.flatten(1)
 
+    def padded(self, inputs: Tensor) -> Tensor:
+        """The input with the layer's padding round it."""
+        return functional.pad(inputs, self.padding, mode=self.padding_mode)
+
+    def patches(self, padded: Tensor) -> Tensor:
+        """A view ``[..., channel, *positions, *kernel]``."""
+        for span, stride, dilation in zip(self.spans, self.stride, self.dilation, strict=True):
+            padded = padded.unfold(-len(self.spans), span + 1, stride)
+            padded = padded[..., ::dilation] if dilation > 1 else padded
+        return padded
+
     def rows(self, inputs: Tensor) -> Tensor:
         axes = len(self.spans)
-        patches = functional.pad(inputs, self.padding, mode=self.padding_mode)
-        for span, stride, dilation in zip(self.spans, self.stride, self.dilation, strict=True):
-            patches = patches.unfold(-axes, span + 1, stride)[..., ::dilation]
         # From [channel, *positions, *kernel] to [*positions, channel and kernel].
-        return patches.movedim(-1 - 2 * axes, -1 - axes).flatten(-1 - axes)
+        return (
+            self.patches(self.padded(inputs)).movedim(-1 - 2 * axes, -1 - axes).flatten(-1 - axes)
+        )
 
     def check_width(self, inputs: Tensor, n_in: int) -> None:
         channels = n_in // math.prod(self.kernel_size)
@@ -121,12 +134,22 @@ class ConvolutionView(LayerView):
         kernel, axis = matrix.view(len(matrix), -1, *self.kernel_size), self.feature_axis
         before, after = self.padding[-2::-2], self.padding[::-2]
         if self.padding_mode != "constant" or before != after:
-            inputs, before = functional.pad(inputs, self.padding, mode=self.padding_mode), (0,)
+            inputs, before = self.padded(inputs), (0,)
         if spare := bands * kernel.shape[1] - inputs.shape[axis]:
             inputs = functional.pad(inputs, (0, 0) * len(self.spans) + (0, spare))
+        if inputs.is_cpu and bands % 2 == 0 and kernel.shape[1] % QUICK_GROUP == QUICK_GROUP // 2:
+            kernel, bands = _in_pairs(kernel, bands), bands // 2
         convolve = (functional.conv1d, functional.conv2d, functional.conv3d)[len(self.spans) - 1]
         outputs = convolve(inputs, kernel, offset, self.stride, before, self.dilation, bands)
         return outputs.movedim(axis, -1)
+
+
+def _in_pairs(kernel: Tensor, bands: int) -> Tensor:
+    """The same convolution with half as many groups."""
+    pairs = kernel.view(bands // 2, 2, len(kernel) // bands, -1)
+    wider = kernel.new_zeros(*pairs.shape[:3], 2, pairs.shape[3])
+    wider.diagonal(dim1=1, dim2=3).copy_(pairs.movedim(1, -1))
+    return wider.view(len(kernel), -1, *kernel.shape[2:])
 
 
 def real_pairs(tensor: Tensor) -> Tensor:

@@ -8,19 +8,26 @@ from torch import Tensor, nn
 
 
 class FullPrecision(nn.Module):
-    """Ignores ``.half()`` and ``.bfloat16()``, also in its submodules.
+    """Ignores ``.half()`` and ``.bfloat16()``, and memory formats, also in its submodules.
 
     PyTorch has next to no complex arithmetic in half precision, and a channel in physical units
-    would round to zero there.
+    would round to zero there. Real pairs can be viewed as complex only while they lie side by side.
     """
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def keeping_precision(tensor: Tensor) -> Tensor:
-            changed = fn(tensor)
+            changed = _keeping_layout(fn, tensor)
             is_narrowed = changed.is_floating_point() and changed.element_size() < 4
             return tensor.to(changed.device, torch.float32) if is_narrowed else changed
 
         return super()._apply(keeping_precision, recurse)
+
+
+def _keeping_layout(fn: Callable[[Tensor], Tensor], tensor: Tensor) -> Tensor:
+    if tensor.ndim not in (4, 5):  # Module.to takes those for images, and reorders only them.
+        return fn(tensor)
+    changed = fn(flat := tensor.flatten())
+    return tensor if changed is flat else changed.view(tensor.shape).detach()
 
 
 def as_complex(values: Tensor, like: Tensor) -> Tensor:

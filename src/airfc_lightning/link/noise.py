@@ -44,21 +44,25 @@ class Noise(nn.Module):
     def draw(self, *shape: int) -> Tensor:
         """The stream's next CN(0, 1) values."""
         # Always single precision, so that a run's noise does not depend on its own.
-        device = self.amplitude.device
-        generator = stream(*self._next(), device="cpu" if self.amplitude.is_meta else device)
+        device = (amplitude := self.amplitude).device
+        generator = stream(*self._next(), device="cpu" if amplitude.is_meta else device)
         unit = torch.randn(shape, dtype=torch.complex64, generator=generator, device=device)
-        return unit.to(self.amplitude.dtype.to_complex())
+        return unit.to(amplitude.dtype.to_complex())
 
     def draw_real(self, *shape: int) -> Tensor:
         """The stream's next N(0, 1) values."""
-        count = math.prod(shape)
-        if not self.amplitude.is_cpu or count < MANY_DRAWS:
-            pairs = torch.view_as_real(self.draw((count + 1) // 2))
-            return pairs.flatten()[:count].view(shape) * 2**0.5
-        # Random bits through the inverse error function: a third faster than torch.randn.
+        return self.draw_parts(*shape) * 2**0.5
+
+    def draw_parts(self, *shape: int) -> Tensor:
+        """The stream's next N(0, ½) values, as the real and imaginary parts of CN(0, 1) are."""
+        count, amplitude = math.prod(shape), self.amplitude
+        if not amplitude.is_cpu or count < MANY_DRAWS:
+            return torch.view_as_real(self.draw((count + 1) // 2)).view(-1)[:count].view(shape)
+        # Random bits through the inverse error function, all in one array: faster than randn.
         bits = np.random.SFC64(derive_seed(*self._next())).random_raw((count + 1) // 2)
-        uniform = torch.from_numpy(bits.view(np.int32)[:count]).float().mul_(2**-31 - 2**-55)
-        return uniform.erfinv_().mul_(2**0.5).view(shape).to(self.amplitude.dtype)
+        whole = torch.from_numpy(bits.view(np.int32)[:count].reshape(shape))
+        uniform = whole.view(torch.float32).copy_(whole).mul_(2**-31 - 2**-55)
+        return uniform.erfinv_().to(amplitude.dtype)
 
     def _next(self) -> tuple[int | str, ...]:
         self.draws += 1
