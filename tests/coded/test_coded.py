@@ -10,6 +10,7 @@ from airfc_lightning import JointSolver, ParallelMedium, QuantizedSurface, Ricia
 from airfc_lightning.coded.capacity import CapacityCost, CapacitySearch
 from airfc_lightning.coded.coded_layer import CodedLayer
 from airfc_lightning.coded.quantiser import MAX_BITS, lloyd_max, quantise, share_bits
+from airfc_lightning.coded.tunable_layer import through_quantiser
 from airfc_lightning.conversion.convert import convert_by_plan
 from airfc_lightning.conversion.link_report import link_report
 from airfc_lightning.conversion.tiles import LinkPlan
@@ -143,3 +144,54 @@ def test_a_discrete_surface_gains_bits_too():
     with torch.no_grad():
         CapacitySearch().tune(link, 0.1, 1.0, warm=False)
     assert capacity(link) > before + 1
+
+
+def test_a_tunable_copy_is_evaluated_as_before_and_has_a_pool_of_its_own():
+    inputs = torch.randn(200, 4, dtype=torch.complex64)
+    model = coded(ComplexLinear(4, 4), inputs)
+    tunable = through_quantiser(model, pool=3)
+    assert torch.equal(tunable(inputs), model(inputs))
+    assert tunable.state_dict().keys() == model.state_dict().keys()
+    for number, bits in enumerate(tunable[0].pool_bits):
+        model[0].medium.redraw(number, "pool")
+        model[0].refit()
+        assert bits == math.floor(capacity(model[0].medium))
+    with pytest.raises(InputError, match="no coded layer"):
+        through_quantiser(nn.Linear(2, 2))
+    with pytest.raises(InputError, match="pool=0"):
+        through_quantiser(model, pool=0)
+
+
+def test_training_meets_the_pools_bits_and_no_gradient_crosses_without_any():
+    inputs = torch.randn(500, 4, requires_grad=True)
+    model = through_quantiser(coded(nn.Linear(4, 4), inputs.detach()), pool=1).train()
+    model[0].pool_bits = [0, 2]
+    met = set()
+    for _ in range(12):
+        outputs = model(inputs)
+        slope = torch.autograd.grad(outputs.square().sum(), inputs)[0]
+        met.add((len(outputs.detach().round(decimals=4).unique(dim=0)), bool(slope.any())))
+    assert met == {(1, False), (4, True)}
+
+
+def test_fine_tuning_finds_the_one_bit_that_the_task_needs():
+    # The layer's largest component says nothing of the label, and the statistics have moved.
+    layer, inputs = nn.Linear(2, 2), torch.randn(2000, 2)
+    layer.weight.data = torch.tensor([[1.0, 0.0], [0.0, 0.3]])
+    model = through_quantiser(coded(layer, inputs, power_db=-32.0), pool=1)
+    assert model[0].bits() == 1
+    model[0].pool_bits, labels, inputs = [1], (inputs[:, 1] > 0).long(), 3 * inputs + 5
+
+    def accuracy():
+        return float((model.eval()(inputs).argmax(1) == labels).float().mean())
+
+    assert accuracy() < 0.6
+    optimizer = torch.optim.Adam(model.train().parameters(), 0.05)
+    for _ in range(150):
+        optimizer.zero_grad()
+        nn.functional.cross_entropy(model(inputs), labels).backward()
+        optimizer.step()
+    assert accuracy() > 0.95
+    tuned = model[0]
+    sent = (inputs @ tuned.digital_weight.T - tuned.output_mean[0]) @ tuned.analysis[0]
+    assert sent[:, -1].std().item() == pytest.approx(1, abs=0.1)

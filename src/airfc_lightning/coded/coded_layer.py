@@ -141,14 +141,17 @@ class CodedLayer(StandIn):
 
     def send(self, symbols: Tensor, noiseless: bool = False) -> Tensor:
         """The rows ``[..., n_out]`` that the receiver decodes."""
-        centred = self._outputs(symbols) - self.output_mean
-        components = torch.einsum("ubv,bvc->ubc", centred, self.analysis)
-        heard = quantise(components, share_bits(self.variances, self.bits() * self.tiling.count))
+        heard = self._heard(self._outputs(symbols))
         values = torch.einsum("ubc,bcv->ubv", heard, self.synthesis) + self.output_mean
         if not self.tiling.is_real:
             values = torch.complex(*values.chunk(2, -1))
         rows = self.tiling.join_outputs(values.flatten(1))
         return rows.reshape(*symbols.shape[:-2], rows.shape[-1])
+
+    def _heard(self, outputs: Tensor) -> Tensor:
+        """The quantised components ``[rows, output blocks, components]``."""
+        components = torch.einsum("ubv,bvc->ubc", outputs - self.output_mean, self.analysis)
+        return quantise(components, share_bits(self.variances, self.bits() * self.tiling.count))
 
     def _outputs(self, symbols: Tensor) -> Tensor:
         """Wx as real ``[rows, output blocks, values]``, with any imaginary parts last."""
