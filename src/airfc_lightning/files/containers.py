@@ -115,4 +115,8 @@ def _refuse_relatives(path: Path, start: bytes) -> None:
         not start.startswith((b"\x80\2", b"\x80\3", b"\x80\4", b"\x80\5")),
         f"{path} is a Python pickle, which is not run. Save its arrays with numpy.savez.",
     )
+    require(
+        not path.name.endswith(".weights.json"),
+        f"{path} only lists Keras's shards. Name the .weights.h5 file that it gives for the layer.",
+    )
     require(not start.startswith(b"\x1f\x8b"), f"{path} is compressed with gzip. Unpack it first.")

@@ -11,6 +11,7 @@ import h5py
 import numpy as np
 
 from airfc_lightning.errors import first_line
+from airfc_lightning.files.keras_files import has_keras_variables, interpret_keras
 from airfc_lightning.files.matlab import HARMLESS_CLASSES, dense
 from airfc_lightning.files.tree import MAX_ENTRIES, Tree, child_key, require_small
 
@@ -41,13 +42,17 @@ class _Walker:
 
     def __init__(self, tree: Tree, reopen: Callable[[], h5py.File], has_header: bool) -> None:
         self.tree, self.reopen, self.has_header = tree, reopen, has_header
+        self.layer_names: dict[str, str] = {}
 
     def add_file(self) -> None:
         self.tree.is_matlab = self.has_header
         with self.reopen() as file:
             marks = {"keras_version", "layer_names", "model_config"}
-            self.tree.is_keras |= bool(marks & set(file.attrs)) or _has_keras_variables(file)
+            self.tree.is_keras |= bool(marks & set(file.attrs)) or _has_keras_layers(file)
             self._add("", file, (), self.has_header)
+        self.tree.is_keras |= has_keras_variables(self.tree, self.layer_names)
+        if self.tree.is_keras:
+            interpret_keras(self.tree, self.layer_names)
 
     def _add(self, key: str, item: Any, parents: tuple[Any, ...], matlab: bool) -> None:
         tree = self.tree
@@ -67,6 +72,8 @@ class _Walker:
         elif "MATLAB_sparse" in item.attrs:
             self._add_sparse(key, item)
         elif isinstance(item, h5py.Group):
+            if key.rpartition(".")[2] == "vars" and isinstance(item.attrs.get("name"), str):
+                self.layer_names[key] = item.attrs["name"]
             self._add_group(key, item, parents, matlab)
         elif not isinstance(item, h5py.Dataset):
             return
@@ -81,6 +88,8 @@ class _Walker:
         elif item.dtype.kind == "O":
             is_text = h5py.check_string_dtype(item.dtype) is not None
             tree.skip(key, "text" if is_text else "rows of varying length", conceals=not is_text)
+        elif item.dtype == "V2" and (tree.is_keras or str(item.attrs.get("dtype")) == "bfloat16"):
+            tree.add(key, item.shape, np.dtype(np.float32), partial(self._read_bfloat16, item.ref))
         else:
             # MATLAB writes column-major, so HDF5 shows its axes in reverse.
             shape = item.shape[::-1] if matlab else item.shape
@@ -138,6 +147,10 @@ class _Walker:
             array = array[array.dtype.names[0]] + 1j * array[array.dtype.names[1]]
         return np.asarray(array.T if matlab else array)
 
+    def _read_bfloat16(self, reference: h5py.Reference) -> np.ndarray:
+        """HDF5 lacks the type, so Keras stores bare bytes: the upper half of a float32."""
+        return (self._read(reference, False).view("<u2").astype(np.uint32) << 16).view(np.float32)
+
     def _values(self, dataset: Any) -> np.ndarray:
         if dataset.external or dataset.is_virtual:
             raise OSError("stored in another file")
@@ -147,7 +160,7 @@ class _Walker:
         return np.asarray(dataset[()])
 
 
-def _has_keras_variables(file: Any) -> bool:
+def _has_keras_layers(file: Any) -> bool:
     """Keras 3 gives every layer, and the model itself, a group named ``vars``."""
     layers = {"layers", "_layer_checkpoint_dependencies"}
     return "vars" in set(file) and bool(layers & set(file))

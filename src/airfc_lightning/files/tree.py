@@ -19,12 +19,21 @@ _LISTED = 20
 
 @dataclass(frozen=True)
 class Entry:
-    """A numeric array that is unpacked only by ``load()``, with axes as its author indexed them."""
+    """A numeric array that is unpacked only by ``load()``, with axes as its author indexed them.
+
+    ``note`` says how the numbers were made from those stored, if they are not the same.
+    """
 
     shape: tuple[int, ...]
-    is_complex: bool
+    dtype: np.dtype
     load: Callable[[], np.ndarray]
     unpacked_bytes: int
+    note: str = ""
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether its type is complex."""
+        return self.dtype.kind == "c"
 
     @property
     def could_be_complex_matrix(self) -> bool:
@@ -41,6 +50,8 @@ class Tree(Mapping[str, Entry]):
         is_matlab: Whether MATLAB's habits apply: no vectors, and no trailing axes of length one.
         is_keras: Whether Keras wrote the file, so that matrices are ``[inputs, outputs]``.
         pairs: The entries that we stored ourselves as real and imaginary parts along a last axis.
+        layers: The matrices of each layer, by a name that the file keeps apart from the keys.
+        aside: Entries that can be asked for but are never offered, such as an optimiser's.
     """
 
     def __init__(self, path: Path) -> None:
@@ -50,6 +61,8 @@ class Tree(Mapping[str, Entry]):
         self.is_matlab = False
         self.is_keras = False
         self.pairs: set[str] = set()
+        self.layers: dict[str, list[str]] = {}
+        self.aside: set[str] = set()
         self._entries: dict[str, Entry] = {}
         self._loaded: set[str] = set()
         self._unpacked = 0
@@ -66,8 +79,10 @@ class Tree(Mapping[str, Entry]):
 
     def describe(self, first: Iterable[str] = ()) -> str:
         """What the file holds, for a message; the keys in ``first`` lead the list."""
-        keys = dict.fromkeys([*first, *self])
-        text = _listed([f"{_short(key)} {list(self[key].shape)}" for key in keys], _LISTED)
+        keys = dict.fromkeys([*first, *(key for key in self if key not in self.aside)])
+        names = {key: f" ({_short(name)})" for name, own in self.layers.items() for key in own}
+        items = [f"{_short(key)}{names.get(key, '')} {list(self[key].shape)}" for key in keys]
+        text = _listed(items, _LISTED)
         text = text or "no numeric array"
         return f"{text}; not readable: {self.describe_unreadable()}" if self.unreadable else text
 
@@ -97,7 +112,7 @@ class Tree(Mapping[str, Entry]):
             with refusing_damage(self.path):
                 return read()
 
-        self._entries[key] = Entry(sizes, dtype.kind == "c", load, unpacked_bytes)
+        self._entries[key] = Entry(sizes, dtype, load, unpacked_bytes)
 
     def add_array(self, key: str, array: np.ndarray) -> None:
         """List an array that is in memory already."""
@@ -109,6 +124,10 @@ class Tree(Mapping[str, Entry]):
         self.unreadable[key] = reason
         if conceals:
             self.concealing.add(key)
+
+    def put(self, key: str, entry: Entry) -> None:
+        """Replace a listed array with one that is made from it."""
+        self._entries[key] = entry
 
     def remove(self, key: str) -> None:
         """Drop an array that is the file's bookkeeping."""

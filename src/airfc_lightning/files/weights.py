@@ -41,7 +41,7 @@ def find_weight(
     pairs: bool = False,
     longest_side: int | None = None,
 ) -> Weight:
-    """The entry ``key``, or else the file's only matrix.
+    """The entry or Keras layer ``key``, or else the file's only matrix.
 
     Args:
         transpose: The file holds ``[n_in, n_out]``. Keras's own files are known to.
@@ -58,7 +58,7 @@ def find_weight(
         "convert() splits larger layers into tiles.",
     )
     array = _finite(tree, key)
-    notes = ["complex" if entry.is_complex or pairs else "real"]
+    notes = ["complex" if entry.is_complex or pairs else "real", *filter(None, [entry.note])]
     if pairs:
         array = array[..., 0] + 1j * array[..., 1]
         notes.append("from real and imaginary pairs")
@@ -68,18 +68,18 @@ def find_weight(
     if transpose or (tree.is_keras and len(shape) == 2):
         array = array.T
         notes.append("transposed" if transpose else "transposed, as Keras stores [inputs, outputs]")
-    elif re.search(r"(^|[./_])kernel(:\d+)?$", key):
+    elif re.search(r"(^|[./_])(kernel(:\d+)?|vars\.\d+)$", key):
         log.warning(
             f"{key} in {path} is read as [outputs, inputs]. If it is a Keras or Flax kernel, "
             "which is [inputs, outputs], add weight_transpose=true."
         )
     for scale in (f"{key}_scale", f"{key}_scale_inv"):
-        if scale in tree:
+        if scale in tree and not entry.note:
             log.warning(f"{key} in {path} is read without {scale}. Multiply it in, if it belongs.")
     n_out, n_in = array.shape
     return Weight(
         _complex(array),
-        f"{key} in {path.name}: {n_out} outputs × {n_in} inputs, {', '.join(notes)}",
+        f"{_name(tree, key)} in {path.name}: {n_out} outputs × {n_in} inputs, {', '.join(notes)}",
     )
 
 
@@ -102,7 +102,8 @@ def read_matrix(path: Path, setting: str) -> Tensor:
 
 def _candidates(tree: Tree, pairs: bool) -> list[str]:
     """The entries that could be meant. Biases and scalars count only where nothing else does."""
-    shapes = {key: entry.shape for key, entry in tree.items() if entry.shape and all(entry.shape)}
+    shapes = {key: entry.shape for key, entry in tree.items() if key not in tree.aside}
+    shapes = {key: shape for key, shape in shapes.items() if shape and all(shape)}
     paired = [key for key in shapes if tree[key].could_be_complex_matrix]
     flat = [key for key, shape in shapes.items() if len(shape) == 2]
     proper = [key for key in flat if min(shapes[key]) > 1]
@@ -124,14 +125,15 @@ def _only_weight(tree: Tree, pairs: bool) -> str:
     found = _candidates(tree, pairs)
     held = f"{tree.path} holds {tree.describe(found)}"
     require(bool(found), f"{held}. Save the weight as a plain numeric matrix.")
-    choices = " or ".join(_setting(key) for key in found[:3])
+    choices = " or ".join(_setting(_name(tree, key)) for key in found[:3])
     require(len(found) == 1, f"{held}. Pick the weight, as with {choices}.")
     require(
         not tree.concealing,
         f"{held}. Confirm {choices}, or if the weight is in what is not readable, save it as a "
         "plain numeric matrix.",
     )
-    stacks = [key for key, entry in tree.items() if len(entry.shape) > 2 and key != found[0]]
+    stacks = [key for key, entry in tree.items() if len(entry.shape) > 2]
+    stacks = [key for key in stacks if key != found[0] and key not in tree.aside]
     if stacks:
         log.warning(
             f"{found[0]} is taken as the weight, since {stacks[0]} in {tree.path} has more than "
@@ -143,6 +145,13 @@ def _only_weight(tree: Tree, pairs: bool) -> str:
 def _checked_key(tree: Tree, key: str) -> str:
     if key in tree:
         return key
+    if matrices := tree.layers.get(key):
+        require(
+            len(matrices) == 1,
+            f"weight_key={key} stands for {len(matrices)} arrays in {tree.path}. Pick one, as with "
+            f"{' or '.join(map(_setting, matrices[:3]))}.",
+        )
+        return matrices[0]
     if key in tree.unreadable:
         raise InputError(
             f"{key} in {tree.path} is not readable ({tree.unreadable[key]}). "
@@ -157,6 +166,12 @@ def _checked_key(tree: Tree, key: str) -> str:
         f"weight_key={key} is not an array in {tree.path}, which holds "
         f"{tree.describe(near or _candidates(tree, pairs=False))}. {advice}"
     )
+
+
+def _name(tree: Tree, key: str) -> str:
+    """The name of the key's layer, if that leads to this array alone."""
+    names = (name for name, own in tree.layers.items() if own == [key] and name not in tree)
+    return next(names, key)
 
 
 def _shape_of_weight(tree: Tree, key: str, pairs: bool) -> tuple[int, ...]:
