@@ -5,18 +5,24 @@ import re
 import signal
 import sys
 import threading
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NoReturn, TextIO
+from unittest.mock import patch
 
 import hydra
 from hydra._internal.utils import get_args_parser
 from omegaconf import DictConfig
 
 from airfc_lightning.config.composing import conf_folder, new_run_id
-from airfc_lightning.config.overrides import explaining, prepare_overrides, search_path
+from airfc_lightning.config.overrides import (
+    explaining,
+    prepare_overrides,
+    search_path,
+    without_dashes,
+)
 from airfc_lightning.config.plugins import make_importable
 from airfc_lightning.console import quieten, tolerate_narrow_encodings
 from airfc_lightning.errors import InputError
@@ -31,6 +37,8 @@ class Terminated(KeyboardInterrupt):
     """SIGTERM. Libraries clean up after it as they do after Ctrl-C."""
 
 
+# Python 3.14 checks each help text as it is added, and fails on one that Hydra builds lazily.
+@patch.object(ArgumentParser, "_check_help", lambda *_: None, create=True)
 def run_command(
     config_name: str, task: Task, preview: Callable[[str, Namespace], bool] | None = None
 ) -> None:
@@ -48,7 +56,9 @@ def run_command(
     for name in ("AIRFC_DATA", "AIRFC_CACHE"):
         if os.environ.get(name):  # hydra.job.chdir must not move them.
             os.environ[name] = str(Path(os.environ[name]).expanduser().absolute())
-    options = get_args_parser().parse_intermixed_args()
+    parser = get_args_parser()
+    sys.argv[1:] = without_dashes(sys.argv[1:], vars(parser.parse_args([])))
+    options = parser.parse_intermixed_args()
     typed = options.overrides
     with _ending_in_one_line(), explaining(config_name, typed):
         flags = [argument for argument in sys.argv[1:] if argument not in typed]

@@ -1,10 +1,11 @@
 """Makes what people type acceptable to Hydra, and Hydra's complaints useful to them."""
 
+import ast
 import difflib
 import os
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -44,6 +45,37 @@ _USUAL_NAMES = {
     "link.P_max_dbm": ("power_dbm",),
     "channel.carrier_hz": ("fc", "freq", "frequency"),
 }
+
+
+def without_dashes(arguments: Sequence[str], flags: Collection[str]) -> list[str]:
+    """The arguments, with each ``--key=value`` of ``wandb agent`` as an override.
+
+    Args:
+        flags: Hydra's own options, such as ``config_name``. They may be abbreviated.
+    """
+    plain = []
+    for argument in arguments:
+        dashed = re.fullmatch(r"--([^-=][^=]*)=(.*)", argument, re.S)
+        if dashed and not _is_flag(dashed[1], flags):
+            plain += _from_python(dashed[1], dashed[2])
+        else:
+            plain.append(argument)
+    return plain
+
+
+def _is_flag(name: str, flags: Collection[str]) -> bool:
+    # Our group `experiment` would pass for an abbreviation of --experimental-rerun.
+    return name != "experiment" and any(flag.startswith(name.replace("-", "_")) for flag in flags)
+
+
+def _from_python(key: str, text: str) -> list[str]:
+    """The agent prints values as Python does, and nested parameters as a dict."""
+    if text.startswith("{"):
+        with suppress(ValueError, SyntaxError, TypeError):
+            if isinstance(nested := ast.literal_eval(text), dict):
+                parts = (_from_python(f"{key}.{name}", str(own)) for name, own in nested.items())
+                return [override for part in parts for override in part]
+    return [f"{key}={'null' if text == 'None' else text}"]
 
 
 def prepare_overrides(
