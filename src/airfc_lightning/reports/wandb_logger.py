@@ -1,5 +1,6 @@
 """Lightning's W&B logger, with a run of its own and epochs that count from 1."""
 
+import pickle
 from argparse import Namespace
 from collections.abc import Mapping
 from typing import Any
@@ -25,22 +26,21 @@ class OwnRunLogger(WandbLogger):
             project=request.destination.project,
         )
         self._request = request
-        self._attach_id: str | None = None
+        self._pickled_run: bytes | None = None
 
     @property
     @rank_zero_experiment
     def experiment(self) -> Any:
         """The W&B run, opened at its first use. A spawned rank joins its parent's."""
-        import wandb
-
         run: Any = self._experiment
-        if run is None and self._attach_id is not None:
-            run = _OPENED_HERE.get(self._attach_id) or wandb._attach(self._attach_id)  # type: ignore[attr-defined]
+        if run is None and self._pickled_run is not None:
+            # A run that is unpickled in another process attaches itself at its first use.
+            run = _OPENED_HERE.get(str(self._id)) or pickle.loads(self._pickled_run)
         elif run is None:
             run = self._request.open()
             if not run.disabled:
-                self._attach_id = self._id = run.id
-                self._project = run.project
+                self._id, self._project = run.id, run.project
+                self._pickled_run = pickle.dumps(run)
                 _OPENED_HERE[run.id] = run
         self._experiment = run
         return run
