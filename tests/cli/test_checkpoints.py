@@ -106,6 +106,7 @@ def test_bad_checkpoints_are_refused_and_run_no_code(train, refusal):
     assert not Path("sprung").exists()
 
 
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs Linux's /dev/full")
 def test_a_full_disk_is_an_error_that_spares_the_checkpoint(train, refusal, monkeypatch):
     train("run")
     before, replace = Path("run/checkpoints/last.ckpt").read_bytes(), Path.open

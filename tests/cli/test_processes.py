@@ -2,7 +2,6 @@
 
 import json
 import os
-import pty
 import shutil
 import signal
 import subprocess
@@ -94,7 +93,7 @@ def test_a_killed_sweep_goes_on_where_it_stopped():
 @pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_other_launchers_give_the_same_results_and_wandb_never_prompts(launcher, train):
-    controller, terminal = pty.openpty()
+    controller, terminal = os.openpty()
     run(
         *TRAIN,
         "-m",

@@ -1,5 +1,6 @@
 """A run's folder, and whether the run in it is the one that is asked for."""
 
+import logging
 import traceback
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any, Self
 import yaml
 
 from airfc_lightning.config.schema import RunSettings
-from airfc_lightning.files.atomic import write_atomically
+from airfc_lightning.files.atomic import FileInUseError, write_atomically
 from airfc_lightning.reports.records import write_csv
 from airfc_lightning.runs.fingerprint import fingerprint, recorded
 from airfc_lightning.runs.own_inputs import SOURCES_FILE, changed, record, source_digests
@@ -81,4 +82,10 @@ class RunFolder:
     def write_curves(self, checkpoint: dict[str, Any]) -> None:
         """Write a checkpoint's curves as ``curves.csv``, one row an epoch."""
         if checkpoint["curves"]:
-            write_csv(self.curves, checkpoint["curves"])
+            try:
+                write_csv(self.curves, checkpoint["curves"])
+            except FileInUseError:  # A spreadsheet that shows the curves must not end the run.
+                logging.getLogger(__name__).warning(
+                    f"{self.curves} is open in another program, and gains no epochs until that "
+                    "closes it. The checkpoint has them all."
+                )

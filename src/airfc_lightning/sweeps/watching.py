@@ -40,7 +40,7 @@ def _share_done(job: Job) -> float:
     if job.folder.metrics.exists() or job.folder.error.exists():
         return 1.0
     try:
-        epochs = job.folder.curves.read_text().count("\n") - 1
+        epochs = job.folder.curves.read_bytes().count(b"\n") - 1
     except OSError:
         return 0.0
     planned = job.settings.trainer.max_epochs

@@ -47,13 +47,17 @@ def exit_with_parent() -> None:
 
     After a SIGKILL the workers would go on writing into folders that a new command has taken over.
     """
-    if multiprocessing.parent_process() is None:
+    parent = multiprocessing.parent_process()
+    if parent is None:
         return
-    parent = os.getppid()
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
+        # On Windows an orphan keeps its parent's id, and a fork server's child never had it.
+        if parent.sentinel is not None:
+            parent.join()
+        else:  # Elsewhere joblib's workers have no sentinel.
+            while os.getppid() == parent.pid:
+                time.sleep(0.5)
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
