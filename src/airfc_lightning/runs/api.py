@@ -15,7 +15,7 @@ from airfc_lightning.runs.datasets import load_images
 from airfc_lightning.runs.folder import RunFolder
 from airfc_lightning.runs.job import Job, job_name
 from airfc_lightning.runs.loading import load_saved, vouch_for
-from airfc_lightning.runs.process import borrowed_process
+from airfc_lightning.runs.process import borrowed_cuda, borrowed_process
 from airfc_lightning.runs.unread import unread_warning
 
 
@@ -48,7 +48,7 @@ def run(*overrides: str) -> Run:
             "call it in a loop, or use airfc-train -m.",
         )
     name = "eval" if any(text.startswith("checkpoint=") for text in overrides) else "train"
-    with borrowed_process():
+    with borrowed_process(), borrowed_cuda():
         new_run_id()
         with explaining(name, overrides):
             config = compose(name, prepare_overrides(overrides))

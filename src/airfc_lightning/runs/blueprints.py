@@ -178,7 +178,7 @@ class NetworkBlueprint(Blueprint):
         offered = {"link": link} if self.has_link else {}
         # A user's layers draw their first weights from the global generator.
         with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(self.settings.seed)
+            torch.default_generator.manual_seed(self.settings.seed)
             model = build(self.key, self.section, self.kind, **offered)
         self._links = [part for part in model.modules() if part in link.made]
         require(

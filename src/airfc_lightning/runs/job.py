@@ -8,6 +8,7 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from airfc_lightning.adaptive.following import FollowsChannel
 from airfc_lightning.config.schema import RunSettings
@@ -69,6 +70,7 @@ class Job:
         set_threads(settings)
         data = build_data(settings)
         blueprint = choose_blueprint(settings, lambda: data.task)
+        torch.cuda.manual_seed_all(settings.seed)  # For a model that makes its weights there.
         model = blueprint.build(digital=blueprint.converts or not settings.traits.has_link)
         blueprint.check(model, data)
         plans = blueprint.plan_links(model) if blueprint.converts else None

@@ -17,6 +17,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 
 from airfc_lightning.config.schema import RunSettings
 from airfc_lightning.console import LIBRARY_LEVELS, quieten, silence_libraries
+from airfc_lightning.layers.default_device import cpu_by_default
 from airfc_lightning.seeding import derive_seed
 
 
@@ -25,6 +26,7 @@ def borrowed_process() -> Iterator[None]:
     """Put back the logging, warnings, threads, generators, environment and import path."""
     with ExitStack() as undo:
         undo.enter_context(warnings.catch_warnings())
+        undo.enter_context(cpu_by_default())
         undo.enter_context(torch.random.fork_rng(devices=[]))
         undo.callback(random.setstate, random.getstate())
         undo.callback(np.random.set_state, np.random.get_state())
@@ -39,6 +41,17 @@ def borrowed_process() -> Iterator[None]:
         for library in map(logging.getLogger, LIBRARY_LEVELS):
             undo.callback(library.setLevel, library.level)
         silence_libraries()
+        yield
+
+
+@contextmanager
+def borrowed_cuda() -> Iterator[None]:
+    """Put back CUDA's generators, which a run seeds, without starting CUDA for that."""
+    with ExitStack() as undo:
+        if torch.cuda.is_initialized():
+            undo.callback(torch.cuda.set_rng_state_all, torch.cuda.get_rng_state_all())
+        else:  # Nothing has been drawn there since the caller's torch.manual_seed.
+            undo.callback(torch.cuda.manual_seed_all, torch.initial_seed())
         yield
 
 
