@@ -17,6 +17,8 @@ from airfc_lightning.reproduction.page import Section, write_page
 from airfc_lightning.reproduction.planning import PlannedFigure, PlannedPart, ReproduceSettings
 from airfc_lightning.reproduction.point_kinds import KINDS, kind_of
 from airfc_lightning.runs.folder import RunFolder
+from airfc_lightning.runs.gpus import gpu_workers
+from airfc_lightning.runs.job import Job
 from airfc_lightning.sweeps.watching import watching
 
 
@@ -25,12 +27,14 @@ class Reproduction:
 
     def __init__(self, settings: ReproduceSettings, figures: Sequence[PlannedFigure]) -> None:
         self.settings, self.figures, self.output = settings, figures, Path(settings.output)
-        self.report, self.workers = self.output / "report.html", settings.workers or cpu_count()
+        self.report = self.output / "report.html"
         runs = [run for figure in figures for part in figure.parts for run in part.runs.values()]
         folders = {_folder(self.output, run): run for run in runs}
         self.jobs = [kind_of(run).job(run, own) for own, run in folders.items()]
         self.pending = [job for job in self.jobs if not kind_of(job.settings).is_finished(job)]
         self.costs = [kind_of(job.settings).seconds(job) for job in self.pending]
+        trainers = (job.settings.trainer for job in self.pending if isinstance(job, Job))
+        self.workers = settings.workers or gpu_workers(trainers) or cpu_count()
 
     def run(self) -> list[RunFolder]:
         """Run the pending jobs, and return the folders of those that failed."""

@@ -54,7 +54,9 @@ def _cached_teacher(settings: RunSettings, shows_progress: bool) -> Path:
     """Train a teacher with seed 0 and the run's recipe, unless some process already has."""
     config = recorded(settings)
     config.update(mode=TEACHER.name, seed=0, callbacks={})
-    config["trainer"] |= {"devices": 1, "limit_test_batches": None}
+    named = settings.trainer.devices
+    devices = named[:1] if isinstance(named, list) else 1
+    config["trainer"] |= {"devices": devices, "limit_test_batches": None}
     config["optimizer"]["surface_lr"] = None
     require(
         settings.trainer.max_epochs > 0 or bool({"max_steps", "max_time"} & set(config["trainer"])),
@@ -71,7 +73,8 @@ def _cached_teacher(settings: RunSettings, shows_progress: bool) -> Path:
         for name, value in model.state_dict().items()
     ]
     config = telling(digital)
-    recipe = [config["optimizer"], config["trainer"], digital.data.batch_size]
+    # One teacher serves all of a machine's GPUs.
+    recipe = [config["optimizer"], config["trainer"] | {"devices": 1}, digital.data.batch_size]
     own = blueprint.identity() + ([config["data"]] if digital.data.target else [])
     # The data's digest covers only its first batches.
     own += map(file_digest, files_in(digital.data, digital.module))

@@ -7,7 +7,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint, ModelSummary, ProgressBar
 from lightning.pytorch.plugins.environments import LightningEnvironment
@@ -22,6 +21,7 @@ from airfc_lightning.config.schema import RunSettings
 from airfc_lightning.console import silence_libraries
 from airfc_lightning.errors import Diverged, InputError, first_line, require
 from airfc_lightning.physical.medium import Medium
+from airfc_lightning.runs.gpus import accelerator_of, device_count, one_device
 from airfc_lightning.runs.parts import Parts
 from airfc_lightning.runs.process import ProcessSetUp, seed_globals
 from airfc_lightning.training.channel_schedule import ChannelSchedule
@@ -77,7 +77,7 @@ def build_fit_trainer(parts: Parts, callbacks: Sequence[Callback], saver: Callba
         # Inside a Slurm job Lightning would expect one task a device, and take over its signals.
         plugins.append(LightningEnvironment())
         strategy = options.get("strategy", "ddp")
-        if _is_parallel(settings) and strategy in ("auto", "ddp", "ddp_spawn"):
+        if device_count(settings.trainer) > 1 and strategy in ("auto", "ddp", "ddp_spawn"):
             # Spawned ranks only fit. Plain "ddp" would run the whole command, or sweep, again.
             options["strategy"] = DDPStrategy(start_method="spawn")
             # In a joblib worker the ranks would inherit a start method that they do not know.
@@ -99,8 +99,7 @@ def build_stack_trainer(
 def build_test_trainer(parts: Parts, callbacks: Sequence[Callback], **changes: Any) -> Trainer:
     """A trainer on one device, so that each test sample counts once."""
     options = _options(parts.settings, ALSO_IN_TEST)
-    devices = parts.settings.trainer.devices
-    options["devices"] = devices[:1] if isinstance(devices, list) else 1
+    options["devices"] = one_device(parts.settings.trainer)
     plugins = [parts.files, LightningEnvironment()]
     return _trainer(parts.settings, options | _place(parts) | changes, callbacks, plugins)
 
@@ -132,13 +131,6 @@ def _place(parts: Parts) -> dict[str, Any]:
     return {"logger": parts.dashboards.loggers or False, "default_root_dir": root}
 
 
-def _is_parallel(settings: RunSettings) -> bool:
-    devices = settings.trainer.devices
-    if devices in ("auto", -1):
-        return torch.cuda.device_count() > 1
-    return (len(devices) if isinstance(devices, list) else int(devices)) > 1
-
-
 def _options(settings: RunSettings, only: Sequence[str] | None = None) -> dict[str, Any]:
     for key in settings.trainer.model_extra or {}:
         require(
@@ -148,8 +140,9 @@ def _options(settings: RunSettings, only: Sequence[str] | None = None) -> dict[s
     # trainer.logger is among the run's dashboards.
     options = settings.trainer.model_dump(include=only and set(only), exclude={"logger"})  # type: ignore[arg-type]
     options = instantiated(options, "trainer.") if settings.trainer.model_extra else options
-    if options["accelerator"] == "auto" and not torch.cuda.is_available():
-        options["accelerator"] = "cpu"  # Apple's MPS lacks the float64 that the link needs.
+    options["accelerator"] = accelerator_of(settings.trainer)
+    if settings.trainer.devices == 1:
+        options["devices"] = one_device(settings.trainer)
     if options["accelerator"] == "cpu":
         # Lightning turns this on; the optimiser then tries to load NVIDIA's library at each step.
         os.environ["PYTORCH_NVML_BASED_CUDA_CHECK"] = "0"

@@ -8,6 +8,7 @@ from airfc_lightning.config.flat import flatten
 from airfc_lightning.config.plugins import targets_in
 from airfc_lightning.config.schema import RunSettings
 from airfc_lightning.runs.fingerprint import digest, telling
+from airfc_lightning.runs.gpus import device_count
 from airfc_lightning.runs.job import Job
 from airfc_lightning.sweeps.duration import estimated_seconds
 
@@ -64,7 +65,7 @@ def _can_stack(settings: RunSettings) -> bool:
         and settings.traits.schedule == "redraw"
         and all(target.startswith("airfc_lightning.") for target in targets)
         and settings.optimizer.target in _ELEMENTWISE_OPTIMIZERS
-        and trainer.devices == 1
+        and device_count(trainer) == 1
         and trainer.max_epochs > 0
         and trainer.precision in ("32-true", "64-true", 32, 64)
         and not (settings.own_model or settings.data.target or any(settings.callbacks.values()))

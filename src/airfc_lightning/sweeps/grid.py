@@ -20,6 +20,7 @@ from airfc_lightning.errors import InputError, first_line, require
 from airfc_lightning.files.atomic import write_atomically
 from airfc_lightning.runs.fingerprint import fingerprint
 from airfc_lightning.runs.folder import RunFolder
+from airfc_lightning.runs.gpus import gpu_workers
 from airfc_lightning.runs.job import Job
 from airfc_lightning.sweeps.cancelling import cancelling_on_signal
 from airfc_lightning.sweeps.hydra_jobs import ComposedOverride, ReusingLoader, numbered
@@ -115,6 +116,7 @@ class Grid:
         self.context.config_loader = ReusingLoader(self.context.config_loader)  # type: ignore[assignment]
         try:
             jobs = [job for _, job in self.pending.values()]
+            _share_gpus(launcher, jobs)
             with watching("Sweep", jobs), cancelling_on_signal(launcher):
                 return launcher.launch(launched, initial_job_idx=0)
         except Exception as error:  # A dead worker takes the launcher down; the rest is kept.
@@ -157,3 +159,10 @@ class Grid:
                 owned[point.key] = folder
             if folder != point.folder:
                 point.place(folder)
+
+
+def _share_gpus(launcher: Launcher, jobs: Sequence[Job]) -> None:
+    """Left to itself, Hydra's joblib launcher starts a worker for each core."""
+    options = getattr(launcher, "joblib", {})
+    if options.get("n_jobs") == -1:
+        options["n_jobs"] = gpu_workers(job.settings.trainer for job in jobs) or -1

@@ -22,6 +22,7 @@ from airfc_lightning.errors import Diverged, InputError
 from airfc_lightning.reports.records import read_metrics
 from airfc_lightning.runs.evaluation import Outcome
 from airfc_lightning.runs.folder import RunFolder
+from airfc_lightning.runs.gpus import gpu_workers
 from airfc_lightning.runs.job import Job, job_name
 from airfc_lightning.runs.monitor import objective
 from airfc_lightning.runs.unread import unread_warning
@@ -146,6 +147,8 @@ def launch_in_batches(
             job = sweep_job(config, HydraConfig.get())
             if not job.folder.is_finished(job.settings):
                 positions[job] = position
+    if workers == -1:
+        workers = gpu_workers(job.settings.trainer for job in positions) or workers
     batches = plan_batches(list(positions), effective_n_jobs(workers), max_stack)
     work = [(batch, [positions[job] for job in batch]) for batch in batches]
     work += [([], [n]) for n in sorted(set(range(len(configs))) - set(positions.values()))]

@@ -12,7 +12,7 @@ class StackedLauncher(Launcher):
     """Each worker fits a stack and then tests its jobs. A job that cannot be stacked runs alone.
 
     Args:
-        n_jobs: worker processes; -1 is one a core.
+        n_jobs: worker processes; -1 is one for each GPU that the jobs take, or else one a core.
         max_stack: the most jobs in one fit.
     """
 
