@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from airfc_lightning.adaptive.channel_modes import ChannelModes, mode_gains
 from airfc_lightning.errors import require
+from airfc_lightning.layers.default_device import cpu_by_default
 from airfc_lightning.link.link import Link
 from airfc_lightning.link.noise import Noise
 from airfc_lightning.physical.media import SimulatedMedium
@@ -168,12 +169,14 @@ class Adaptation(nn.Module):
                 self.mode_power.add_(weight * (measured_power - self.mode_power))
         return torch.where(power > 0, power, 1.0).sqrt()
 
+    @cpu_by_default()
     def _set(self, medium: SimulatedMedium, power: float, noise: Noise, warm: bool) -> ChannelModes:
         if medium.tunable:
             identity, start = torch.eye(self.modes)[None], medium.setting if warm else None
             fit_surface(identity, medium, power, float(noise.amplitude) ** 2, self.solver, start)
         return ChannelModes.of(medium.matrix(), medium.true_matrix(), self.modes, power)
 
+    @cpu_by_default()
     def _solve_pool(self, link: Link) -> ChannelModes:
         started, practice = time.perf_counter(), self.practice
         medium = cast(SimulatedMedium, link.medium)

@@ -11,6 +11,8 @@ from torch import Tensor, nn
 from airfc_lightning.conversion.batches import real_rows, row_chunks, rows_shape, run, token_mask
 from airfc_lightning.conversion.converted import ConvertedLayer
 from airfc_lightning.errors import require
+from airfc_lightning.layers.default_device import cpu_by_default
+from airfc_lightning.layers.wide import moved, wide_anywhere
 from airfc_lightning.seeding import stream
 
 # With more logits than this, random mixtures of them estimate Q at the same cost.
@@ -64,9 +66,9 @@ class _Moments:
         scale = float(torch.maximum(-low, high)) or 1.0
         parts.div_(scale)
         self.count += len(blocks)
-        self.first += blocks.sum(0).to(torch.complex128) * scale
+        self.first += _wide(blocks.sum(0)) * scale
         blocks = blocks.transpose(0, 1)
-        self.second += (blocks.mH @ blocks).mT.to(torch.complex128) * (scale * scale)
+        self.second += _wide((blocks.mH @ blocks).mT) * (scale * scale)
 
 
 def calibrate(
@@ -153,6 +155,7 @@ def _that_matter(outputs: Any) -> Tensor:
     )
 
 
+@cpu_by_default()
 def _probes(outputs: Tensor, are_logits: bool, mask: Tensor | None, batch_number: int) -> Tensor:
     """Scalars whose gradients' outer products add up to Q."""
     classes, generator = outputs.shape[-1], stream("probes", batch_number)
@@ -178,16 +181,20 @@ def _widened(values: Tensor) -> Tensor:
     return values.to(torch.promote_types(values.dtype, torch.float32))
 
 
+def _wide(sums: Tensor) -> Tensor:
+    return wide_anywhere(sums).to(torch.complex128)
+
+
 def _store(name: str, stand_in: ConvertedLayer, inputs: _Moments, gradients: _Moments) -> None:
     offset = inputs.first / inputs.count
-    mean = inputs.shift + offset
+    mean, device = _wide(inputs.shift) + offset, stand_in.mean.device
     covariance = inputs.second / inputs.count - offset.unsqueeze(-1) * offset.conj().unsqueeze(-2)
     require(bool(covariance.isfinite().all()), f"The inputs of {name!r} hold NaN or infinity.")
-    stand_in.mean.copy_(torch.view_as_real(mean))
-    stand_in.covariance.copy_(torch.view_as_real(_shrink(covariance, inputs.count)))
+    stand_in.mean.copy_(torch.view_as_real(moved(mean, device)))
+    stand_in.covariance.copy_(torch.view_as_real(moved(_shrink(covariance, inputs.count), device)))
     if gradients.count:
         sensitivity = _shrink(gradients.second / gradients.count, gradients.count)
-        stand_in.sensitivity.copy_(torch.view_as_real(sensitivity))
+        stand_in.sensitivity.copy_(torch.view_as_real(moved(sensitivity, device)))
 
 
 def _shrink(matrix: Tensor, samples: int) -> Tensor:

@@ -17,6 +17,7 @@ from airfc_lightning.conversion.batches import Batches, each_batch
 from airfc_lightning.conversion.calibration import Loss, calibrate
 from airfc_lightning.conversion.layer_kinds import has_basic_view, is_basic
 from airfc_lightning.conversion.patterns import values_by_layer
+from airfc_lightning.conversion.placing import on_device_of
 from airfc_lightning.conversion.replacing import (
     allow_digital_state,
     replace_modules,
@@ -34,6 +35,7 @@ from airfc_lightning.conversion.stand_in import StandIn
 from airfc_lightning.conversion.tiles import LinkPlan
 from airfc_lightning.conversion.trial import ReachedInto, require_runs, unused_layers
 from airfc_lightning.errors import InputError, require
+from airfc_lightning.layers.default_device import cpu_by_default
 from airfc_lightning.link.transceivers import transceiver_named
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.progress import progress_bar
@@ -154,6 +156,7 @@ def convert_by_plan(
     if declined is None:
         declined = set(staying_digital(model, plans, set()))
     with torch.inference_mode(False):
+        batches = [on_device_of(model, batch) for batch in batches]
         while unfit := (draft := _Draft(model, plans)).assemble(batches, loss):
             for name in sorted(unfit):
                 require(is_optional(model, name) and len(unfit) < len(plans), unfit[name])
@@ -243,6 +246,7 @@ def _copy(model: nn.Module, replaced: Collection[str]) -> nn.Module:
     return copy.deepcopy(model, lent)
 
 
+@cpu_by_default()
 def _stand_in(name: str, layer: nn.Module, plan: LinkPlan) -> StandIn:
     try:
         plan.solver.check_link(plan.medium, plan.transceiver)

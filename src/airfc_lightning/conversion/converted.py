@@ -11,7 +11,7 @@ from airfc_lightning.compat.tiled_layers import (
     OpensEarlierLayouts,
 )
 from airfc_lightning.conversion.folding import Fold, noise_colour
-from airfc_lightning.conversion.passage import Passage
+from airfc_lightning.conversion.passage import Passage, without_gain
 from airfc_lightning.conversion.patches import PatchColumns
 from airfc_lightning.conversion.refitting import LayerFit, keep_fine_tuning, refit
 from airfc_lightning.conversion.tiles import LinkPlan, Tiles, by_block, note_channel
@@ -51,7 +51,8 @@ class ConvertedLayer(OpensEarlierLayouts, Tiles):
         passage = self._passage(lambda: second_moments(centred) / centred.shape[1])
         gain = passage.gain[:, None, None]
         passed = passage.send(centred, noiseless, known=self.training)
-        tiles = (passed.heard / passed.air.gain).to(centred.dtype) @ self.combiner_tiles().mT / gain
+        heard = without_gain(passed.heard, passed.air).to(centred.dtype)
+        tiles = heard @ self.combiner_tiles().mT / gain
         sums = tiles.unflatten(0, (-1, tiling.inputs.count)).sum(1).transpose(0, 1).flatten(1)
         sums = sums + self.times_centre(self.digital_tiles())
         rows = tiling.join_outputs(sums.real if tiling.is_real else sums)

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor, nn
 
 from airfc_lightning.conversion.calibration import observing
-from airfc_lightning.conversion.passage import Passage
+from airfc_lightning.conversion.passage import Passage, without_gain
 from airfc_lightning.conversion.retuning import settable_layers
 from airfc_lightning.errors import require
 from airfc_lightning.files.atomic import replacing
 from airfc_lightning.files.versions import LINKS_VERSION, VERSION_KEY
+from airfc_lightning.layers.default_device import cpu_by_default
 from airfc_lightning.layers.wide import wide_on_cpu
 
 
@@ -46,7 +47,7 @@ def export_links(model: nn.Module, path: str | Path) -> None:
         "A coded link has no F1 and F2 to export. Export a run of mode=emulation.",
     )
     arrays = {"layers": np.array(list(layers)), VERSION_KEY: np.array(LINKS_VERSION)}
-    with observing(model, {}):
+    with observing(model, {}), cpu_by_default():
         for name, layer in layers.items():
             for key, tensor in link_settings(layer).items():
                 arrays[f"{name}/{key}"] = tensor.detach().cpu().resolve_conj().numpy()
@@ -71,7 +72,7 @@ def link_settings(layer: Any) -> dict[str, Tensor]:
     )
     each_tile = {
         "F1": layer.precoder_matrices(),
-        "F2": layer.combiner_matrices() / response.gain,
+        "F2": without_gain(layer.combiner_matrices(), response),
         medium.surface.symbol: reflection,
         "inputs": torch.view_as_real(inputs)[columns].long() - 1,
         "outputs": outputs[rows] - 1,

@@ -20,6 +20,7 @@ from airfc_lightning.conversion.batches import (
 from airfc_lightning.conversion.calibration import observing
 from airfc_lightning.conversion.converted import ConvertedLayer
 from airfc_lightning.conversion.coverage import DigitalProducts
+from airfc_lightning.conversion.placing import on_device_of
 from airfc_lightning.conversion.retuning import converted_layers
 from airfc_lightning.conversion.tile_traffic import traffic
 from airfc_lightning.conversion.views import LayerView
@@ -88,6 +89,7 @@ def link_report(model: nn.Module, batches: Batches) -> LinkReport:
 
     with observing(model, {layer: partial(observe, name) for name, layer in layers.items()}):
         for batch in each_batch(batches):
+            batch = on_device_of(model, batch)
             with digital.watching():
                 run(model, batch)
             samples += len(inputs_of(batch))

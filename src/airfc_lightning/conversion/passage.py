@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from airfc_lightning.conversion.tiles import Tiles
-from airfc_lightning.layers.wide import wide_here
+from airfc_lightning.layers.wide import moved, wide_here
 from airfc_lightning.physical.amplification import driven
-from airfc_lightning.physical.response import Response
+from airfc_lightning.physical.response import Air, Response
 from airfc_lightning.physical.transmission import Transmission, transmit
 
 
@@ -45,12 +45,16 @@ class Passage:
         if not response.noise.numel():
             # With H last, all tiles meet a shared one in a single product, and without a copy.
             return combiners @ response.matrix @ precoders, combiners, layer.noise.amplitude / gain
-        undone, gain = combiners.to(response.matrix.dtype) / response.gain, gain[:, None, None]
-        noise = torch.cat(
-            [undone * (layer.noise.amplitude / gain), undone @ response.noise / gain], -1
+        # Without float64 on the layer's device, the response is on the CPU.
+        device = response.matrix.device
+        gain, amplitude = gain[:, None, None].to(device), layer.noise.amplitude.to(device)
+        undone = combiners.to(device).to(response.matrix.dtype) / response.gain
+        noise = torch.cat([undone * (amplitude / gain), undone @ response.noise / gain], -1)
+        tiles, noise = (
+            moved(own, precoders.device).to(precoders.dtype)
+            for own in (undone @ response.matrix, noise)
         )
-        tiles = (undone @ response.matrix).to(precoders.dtype) @ precoders
-        return tiles, noise.to(precoders.dtype), torch.ones_like(self.gain[chunk])
+        return tiles @ precoders, noise, torch.ones_like(self.gain[chunk])
 
     def send(self, centred: Tensor, noiseless: bool, known: bool) -> Transmission:
         """Precode ``[input blocks, uses, inputs]`` for each tile, and transmit that."""
@@ -75,3 +79,9 @@ class Passage:
         power = sent.diagonal(dim1=1, dim2=2).real.sum(1)
         radiated = gain * layer.power.running_power[chunk] * gain
         return sent * (radiated / (power + (power == 0)))[:, None, None]
+
+
+def without_gain(values: Tensor, air: Air) -> Tensor:
+    """``values`` over the gain of amplifying stages, on their own device."""
+    gain = air.gain
+    return values / (moved(gain, values.device) if isinstance(gain, Tensor) else gain)

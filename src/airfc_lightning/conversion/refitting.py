@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from airfc_lightning.conversion.passage import Passage
 from airfc_lightning.conversion.tiles import Tiles
+from airfc_lightning.layers.default_device import cpu_by_default
 from airfc_lightning.layers.wide import wide_on_cpu
 from airfc_lightning.link.budget import PowerBudget
 from airfc_lightning.physical.amplification import Amplified, Levels
@@ -39,7 +40,7 @@ class LayerFit:
 
 def refit(layer: Tiles, warm: bool = False) -> LayerFit:
     """Solve every tile for the present realisation; see ``ConvertedLayer.refit``."""
-    with torch.inference_mode(False), torch.no_grad():
+    with torch.inference_mode(False), torch.no_grad(), cpu_by_default():
         keep_fine_tuning(layer)
         solving, sent = _Solving(layer), layer.is_sent.nonzero().flatten().cpu()
         setting = layer.medium.setting

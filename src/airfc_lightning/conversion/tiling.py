@@ -92,7 +92,7 @@ class Tiling:
 
     def blocks(self) -> tuple[Tensor, Tensor]:
         """For each tile, the number of its block of outputs and of its block of inputs."""
-        tiles, (_, rows, columns) = torch.arange(self.count), self.grid
+        tiles, (_, rows, columns) = torch.arange(self.count, device="cpu"), self.grid
         return tiles // columns, tiles // (rows * columns) * columns + tiles % columns
 
     def cut_inputs(self, rows: Tensor) -> Tensor:
