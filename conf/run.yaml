@@ -35,6 +35,7 @@ network:
   exclude: []
   mixer: null
   middle: true
+  fine_tune: link
 
 channel:
   coherence: null

@@ -5,3 +5,4 @@ from typing import Literal
 Budget = Literal["per_batch", "per_sample"]
 Objective = Literal["weights", "activations", "task"]
 TransceiverName = Literal["full", "diagonal", "scalar"]
+FineTune = Literal["link", "weights"]

@@ -21,10 +21,10 @@ Activity = Literal[
 READ_BY: dict[Activity, tuple[str, ...]] = {
     "link": ("link", "ris", "medium", "channel", "impairments", "energy", "test"),
     "test": ("channel.coherence",),
-    "link training": ("penalty", "optimizer.surface_lr"),
+    "link training": ("penalty", "optimizer.surface_lr", "network.fine_tune"),
     "training": ("optimizer", "trainer", "adaptive"),
     "new links": ("link.budget",),
-    "teacher": ("teacher", "network.layers", "network.exclude"),
+    "teacher": ("teacher", "network.layers", "network.exclude", "network.fine_tune"),
     "solving": ("solver",),
     "converting": ("solver.objective",),
 }
@@ -78,6 +78,11 @@ class Mode:
     def adapts(self) -> bool:
         """Whether it trains links that set themselves for each channel."""
         return self.schedule == "adapt"
+
+    @property
+    def fine_tunes_links(self) -> bool:
+        """Whether it goes on training the links that it converts, on a channel that it knows."""
+        return self.converts and self.trains and not self.adapts
 
     def starts_from_teacher(self, places_links: bool) -> bool:
         """Whether a model that can, or cannot, be built round links is converted instead."""

@@ -12,6 +12,7 @@ from airfc_lightning.adaptive.channel_modes import ChannelModes
 from airfc_lightning.adaptive.following import FollowsChannel
 from airfc_lightning.capabilities import Capability
 from airfc_lightning.conversion.converted import ConvertedLayer
+from airfc_lightning.conversion.learnt_weight import LearntWeightLayer
 from airfc_lightning.conversion.passage import Passage
 from airfc_lightning.conversion.refitting import row_scale
 from airfc_lightning.conversion.retuning import converted_layers
@@ -75,6 +76,10 @@ class AdaptiveLayer(FollowsChannel, StandIn):
     @classmethod
     def made_of(cls, layer: Any, solver: Solver, practice: Practice) -> "AdaptiveLayer":
         """Turn a converted layer into one, in place, so that its names and hooks stay."""
+        require(
+            not isinstance(layer, LearntWeightLayer),
+            "An adaptive layer fine-tunes its own modes. Convert with fine_tune='link' for it.",
+        )
         require(
             type(layer) in (StandIn, ConvertedLayer)
             and layer.shares_surface

@@ -20,6 +20,7 @@ ADDED_KEYS: dict[str, Any] = {
     "link.transceiver": "full",
     "logger._target_": None,
     "module._target_": None,
+    "network.fine_tune": "link",
     "network.middle": True,
     "network.mixer": None,
     "optimizer.surface_lr": None,

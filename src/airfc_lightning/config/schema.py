@@ -20,7 +20,7 @@ from pydantic import (
     model_validator,
 )
 
-from airfc_lightning.choices import Budget, Objective, TransceiverName
+from airfc_lightning.choices import Budget, FineTune, Objective, TransceiverName
 from airfc_lightning.compat.settings import without_unset_file_keys
 from airfc_lightning.errors import InputError, require
 from airfc_lightning.modes import MODES, Mode
@@ -128,6 +128,7 @@ class NetworkSection(OptionalPlugin):
     exclude: str | list[str]
     mixer: StrictBool | None = None
     middle: StrictBool = True
+    fine_tune: FineTune = "link"
 
 
 class OptimizerSection(Plugin):
@@ -269,6 +270,11 @@ class RunSettings(LinkSettings):
     def traits(self) -> Mode:
         """What the mode does."""
         return MODES[self.mode]
+
+    @property
+    def learns_weights(self) -> bool:
+        """Whether the layers that it converts, if any, are fine-tuned by their weights."""
+        return self.network.fine_tune == "weights" and self.traits.fine_tunes_links
 
     @property
     def is_solved(self) -> bool:

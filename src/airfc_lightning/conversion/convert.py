@@ -11,11 +11,12 @@ import torch
 from torch import nn
 
 from airfc_lightning.channels.source import Channel
-from airfc_lightning.choices import Objective, TransceiverName
+from airfc_lightning.choices import FineTune, Objective, TransceiverName
 from airfc_lightning.conversion.attention import SplitAttention
 from airfc_lightning.conversion.batches import Batches, each_batch
 from airfc_lightning.conversion.calibration import Loss, calibrate
 from airfc_lightning.conversion.layer_kinds import has_basic_view, is_basic
+from airfc_lightning.conversion.learnt_weight import LearntWeightLayer
 from airfc_lightning.conversion.patterns import values_by_layer
 from airfc_lightning.conversion.placing import on_device_of
 from airfc_lightning.conversion.replacing import (
@@ -66,6 +67,7 @@ def convert(
     fold: bool = True,
     progress: bool | None = None,
     transceiver: TransceiverName = "full",
+    fine_tune: FineTune = "link",
 ) -> nn.Module:
     """A copy of ``model`` whose chosen layers run over the air, with the noise on.
 
@@ -95,11 +97,15 @@ def convert(
             sending symbol by symbol, and faster.
         progress: whether to show a bar; by default in a terminal, or if there are many tiles.
         transceiver: ``full``, ``diagonal`` or ``scalar``: the form of each tile's F1 and F2.
+        fine_tune: what training moves. ``link``: F1, F2 and the surface. ``weights``, which is
+            quicker: each layer's weight, for which F1 and F2 are solved again every 50 calls and
+            before any evaluation.
     """
     require(
         objective in get_args(Objective),
         f"objective={objective!r} must be one of {', '.join(get_args(Objective))}.",
     )
+    require(fine_tune in get_args(FineTune), f"fine_tune={fine_tune!r} must be link or weights.")
     require(loss is None or objective == "task", "loss is used only by objective='task'. Add that.")
     require(
         tile is None or (len(tile) == 2 and min(tile) >= 1), f"tile={tile} needs two sizes ≥ 1."
@@ -123,6 +129,7 @@ def convert(
             transceiver=kind,
             seed=seed,
             fold=fold,
+            stand_in=LearntWeightLayer if fine_tune == "weights" else None,
             **values,
         )
     require(

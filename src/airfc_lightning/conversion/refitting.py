@@ -62,6 +62,15 @@ def refit(layer: Tiles, warm: bool = False) -> LayerFit:
     )
 
 
+def refit_transceivers(layer: Tiles) -> None:
+    """Solve every tile's precoder and combiner for a shared surface that stays as it is."""
+    with torch.inference_mode(False), torch.no_grad():
+        solving = _Solving(layer)
+        for tiles in layer.is_sent.nonzero().flatten().split(2 * SEARCHED_TILES):
+            solving.follow(tiles)
+        layer.mark_solved()
+
+
 @torch.no_grad()
 def keep_fine_tuning(layer: Tiles) -> None:
     """If the tiles have moved since they were solved, make what they compute the new target."""

@@ -114,12 +114,7 @@ class Tiling:
 
     def cut_matrix(self, matrix: Tensor) -> Tensor:
         """The layer's matrix to complex ``[tiles, outputs.block, inputs.block]``."""
-        together = self.band_width // self.shape[1]
-        spare = self.bands * self.outputs.size - len(matrix)
-        bands = _padded(matrix.mT, spare).mT.unflatten(0, (self.bands, -1))
-        if together > 1:
-            diagonal = torch.eye(together, device=matrix.device)[:, None, :, None]
-            bands = (bands.unflatten(1, (together, -1, 1)) * diagonal).flatten(3).flatten(1, 2)
+        bands = self._bands(matrix)
         columns = self.inputs.cut(_paired(bands).conj().resolve_conj() if self.is_real else bands)
         tiles = self.outputs.cut(columns.permute(0, 2, 3, 1))
         return tiles.permute(0, 3, 1, 4, 2).flatten(0, 2)
@@ -132,6 +127,21 @@ class Tiling:
             return symbols
         pairs = torch.view_as_real(symbols.conj().resolve_conj())
         return pairs.flatten(1)[:, : self.band_width].contiguous()
+
+    def pad_matrix(self, matrix: Tensor) -> Tensor:
+        """``join_matrix(cut_matrix(matrix))``, with no copy unless it needs padding."""
+        spare = self.outputs.count * self.outputs.block - self.outputs.size
+        return _padded(self._bands(matrix).mT, spare).mT.flatten(0, 1)
+
+    def _bands(self, matrix: Tensor) -> Tensor:
+        """The layer's matrix as ``[bands, outputs.size, band_width]``."""
+        together = self.band_width // self.shape[1]
+        spare = self.bands * self.outputs.size - len(matrix)
+        bands = _padded(matrix.mT, spare).mT.unflatten(0, (self.bands, -1))
+        if together == 1:
+            return bands
+        diagonal = torch.eye(together, device=matrix.device)[:, None, :, None]
+        return (bands.unflatten(1, (together, -1, 1)) * diagonal).flatten(3).flatten(1, 2)
 
 
 def _padded(values: Tensor, spare: int) -> Tensor:

@@ -14,11 +14,13 @@ from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import Tensor, nn
 
 from airfc_lightning.adaptive.adaptive_layer import AdaptiveLayer, adaptive_stand_in
+from airfc_lightning.capabilities import Capability
 from airfc_lightning.coded.coded_layer import CodedLayer
 from airfc_lightning.config.plugins import build, locate, takes
 from airfc_lightning.config.saved import is_default
 from airfc_lightning.config.schema import RunSettings
 from airfc_lightning.conversion.calibration import observing
+from airfc_lightning.conversion.learnt_weight import LearntWeightLayer
 from airfc_lightning.conversion.selection import (
     is_optional,
     joined,
@@ -30,6 +32,7 @@ from airfc_lightning.conversion.tiles import LinkPlan
 from airfc_lightning.errors import InputError, first_line, require
 from airfc_lightning.link.transceivers import transceiver_named
 from airfc_lightning.models.paper import AirNetwork, Teacher, feature_count
+from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.runs.fingerprint import file_digest
 from airfc_lightning.runs.link_building import (
     LinkMaker,
@@ -101,6 +104,9 @@ class Blueprint(ABC):
         choices |= {"transceiver": kind, "share_surface": kind.mixes}
         if not kind.mixes:  # Each feature needs an antenna, so a larger layer is tiled.
             choices["tile"] = None
+        if settings.learns_weights:
+            choices["stand_in"] = LearntWeightLayer
+            _check_learnt_weights(settings, medium)
         if settings.traits.sends_bits:
             choices["stand_in"] = partial(CodedLayer, gap_db=settings.coded.gap_db)
         if settings.traits.adapts:
@@ -114,6 +120,20 @@ class Blueprint(ABC):
         return LinkPlan(
             medium, link.P_max_db, link.noise_db, solver, objective, seed=settings.seed, **choices
         )
+
+
+def _check_learnt_weights(settings: RunSettings, medium: SimulatedMedium) -> None:
+    user, way_out = "network.fine_tune=weights", "Use network.fine_tune=link."
+    medium.require_capabilities(user, Capability.FOLDABLE, way_out)
+    require(
+        settings.link.transceiver == "full",
+        f"{user} solves only F1 and F2 again, so it needs link.transceiver=full. {way_out}",
+    )
+    require(
+        settings.channel.coherence is None or bool(settings.checkpoint),
+        f"{user} fits the link to one channel, so it needs channel.coherence=null. For a channel "
+        "that changes, use mode=adaptive or network.fine_tune=link.",
+    )
 
 
 class PaperBlueprint(Blueprint):

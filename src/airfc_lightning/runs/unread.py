@@ -221,6 +221,11 @@ def _own_penalty(setup: _Setup, key: str) -> str | None:
     return setup.settings.module.target and "because your module adds penalty(self, …) itself"
 
 
+def _learnt_weights(setup: _Setup, key: str) -> str | None:
+    is_solved = setup.settings.learns_weights and "solving" not in setup.work.lacks
+    return "because network.fine_tune=weights trains no part of the link" if is_solved else None
+
+
 def _constant_rate(setup: _Setup, key: str) -> str | None:
     is_constant = setup.settings.optimizer.schedule == "constant"
     return "because optimizer.schedule=constant never decays" if is_constant else None
@@ -259,6 +264,7 @@ _CONDITIONS: tuple[tuple[tuple[str, ...], Callable[[_Setup, str], str | None]], 
     (("energy",), _no_units),
     (("optimizer",), _own_optimiser),
     (("penalty",), _own_penalty),
+    (("penalty", "optimizer.surface_lr"), _learnt_weights),
     (
         ("optimizer.surface_lr", "penalty.surface", "solver.phase_steps", "solver.restarts"),
         _fixed_surface,

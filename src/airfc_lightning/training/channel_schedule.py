@@ -14,6 +14,7 @@ from lightning.pytorch import LightningModule, Trainer
 from torch import nn
 
 from airfc_lightning.conversion.converted import ConvertedLayer
+from airfc_lightning.conversion.learnt_weight import LearntWeightLayer
 from airfc_lightning.errors import require
 from airfc_lightning.link.link import Link
 from airfc_lightning.physical.media import SimulatedMedium
@@ -122,6 +123,11 @@ class ChannelSchedule(LinkCallback):
         self.advance(batches.processed, "train")
         if self.coherence is not None:
             self.training_batches = _planned_batches(trainer) or batches.processed + 1
+
+    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        # Even with no validation, the epoch's checkpoint then holds a link for what was learnt.
+        for layer in parts_of(module, LearntWeightLayer):
+            layer.catch_up()
 
     def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
         batches: Any = trainer.fit_loop.epoch_loop.batch_progress.total
