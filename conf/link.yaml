@@ -13,6 +13,7 @@ link:
   N_tx: null
   N_rx: null
   transceiver: full
+  uses: 1
 
 # Each is off at the strength given here.
 impairments:

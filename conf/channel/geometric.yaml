@@ -19,6 +19,10 @@ channel:
   K_db: 5
   gain_db: 0
   direct_db: null
+  subcarriers: 1
+  spacing_hz: 3.0e4
+  delay_spread_s: 0
+  prefix_s: null  # a fourteenth of a symbol
 
 link:
   P_max_db: -10  # dBW

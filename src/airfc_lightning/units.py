@@ -9,6 +9,9 @@ MAX_NOISE_DB = 600.0
 MAX_GAIN_DB = 400.0
 MAX_ELEMENTS = 100_000
 MAX_ANTENNAS = 4096
+MAX_SLOTS = 4096
+# Antennas times slots, which are the rows of a precoder.
+MAX_SIGNAL_WIDTH = 65_536
 MAX_HOP_ENTRIES = 50_000_000
 # Modes this far below the strongest, in power, are rounding errors of a float32 channel.
 RANK_TOLERANCE = 1e-14

@@ -14,7 +14,6 @@ from airfc_lightning.adaptive.channel_modes import ChannelModes, mode_gains
 from airfc_lightning.errors import require
 from airfc_lightning.layers.default_device import cpu_by_default
 from airfc_lightning.link.link import Link
-from airfc_lightning.link.noise import Noise
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.seeding import stream
 from airfc_lightning.solvers.fit import fit_surface
@@ -61,7 +60,7 @@ class Practice:
 
     def check(self, medium: SimulatedMedium) -> None:
         """Refuse a channel that cannot give a pool of which the test has no part."""
-        entries = self.pool * medium.n_tx * medium.n_rx
+        entries = self.pool * medium.n_tx * medium.n_rx * medium.ofdm_band.subcarriers
         require(
             entries <= MAX_POOL_ENTRIES,
             f"pool={self.pool} channels have {entries:,} entries; the limit is "
@@ -136,7 +135,7 @@ class Adaptation(nn.Module):
         if known.modes is None or not _are_same(_circumstances(link), known.set_for):
             with torch.inference_mode(False), torch.no_grad():
                 started = time.perf_counter()
-                known.modes = self._set(medium, float(link.power.max_power), link.noise, warm)
+                known.modes = self._set(link, medium, float(link.power.max_power), warm)
                 known.seconds.append(time.perf_counter() - started)
                 known.set_for = [own.detach().clone() for own in _circumstances(link)]
             self._warn_if_untrained_level(link)
@@ -157,8 +156,10 @@ class Adaptation(nn.Module):
         return known.pool, members, known.pool.power[members] * 10 ** (offset_db / 10)
 
     def gains(self, link: Link, amplitudes: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
-        """√p and D for modes of these amplitudes."""
-        return mode_gains(amplitudes, power, link.noise.amplitude, self.log_weights)
+        """√p and D for modes of these amplitudes, if each channel use has this ``power``."""
+        return mode_gains(
+            amplitudes, power * link.slots.count, link.noise.amplitude, self.log_weights
+        )
 
     def mode_amplitudes(self, measured_power: Tensor | None = None) -> Tensor:
         """What to divide each mode by: of a training batch's power, or of the running mean."""
@@ -170,11 +171,12 @@ class Adaptation(nn.Module):
         return torch.where(power > 0, power, 1.0).sqrt()
 
     @cpu_by_default()
-    def _set(self, medium: SimulatedMedium, power: float, noise: Noise, warm: bool) -> ChannelModes:
+    def _set(self, link: Link, medium: SimulatedMedium, power: float, warm: bool) -> ChannelModes:
         if medium.tunable:
             identity, start = torch.eye(self.modes)[None], medium.setting if warm else None
-            fit_surface(identity, medium, power, float(noise.amplitude) ** 2, self.solver, start)
-        return ChannelModes.of(medium.matrix(), medium.true_matrix(), self.modes, power)
+            noise_power = float(link.noise.amplitude) ** 2
+            fit_surface(identity, medium, power, noise_power, self.solver, start, link.uses)
+        return ChannelModes.of(medium.matrix(), medium.true_matrix(), self.modes, power, link.slots)
 
     @cpu_by_default()
     def _solve_pool(self, link: Link) -> ChannelModes:
@@ -187,7 +189,7 @@ class Adaptation(nn.Module):
         for number in range(practice.pool):
             own.redraw(number, "pool")
             power = from_db(low + (high - low) * (number + 0.5) / practice.pool)
-            modes = self._set(own, power, link.noise, warm=False)
+            modes = self._set(link, own, power, warm=False)
             # The test meets each estimate at every age, whatever its power.
             oldest = min(practice.coherence, MAX_AGE) if own.impairments else 1
             age = int(torch.randint(oldest, (), generator=stream(own.channel.seed, "age", number)))

@@ -88,7 +88,7 @@ class AdaptiveLayer(FollowsChannel, StandIn):
             "tiles can be made adaptive, and only once.",
         )
         tiling, medium = layer.tiling, layer.medium
-        modes = min(tiling.inputs.block, tiling.outputs.block, medium.n_tx, medium.n_rx)
+        modes = min(tiling.inputs.block, tiling.outputs.block, *layer.widths)
         adaptation = Adaptation((tiling.count, modes), solver, practice).to(layer.mean)
         adaptation.requires_grad_(not layer.is_frozen)
         layer.__class__ = cls
@@ -127,9 +127,10 @@ class AdaptiveLayer(FollowsChannel, StandIn):
     def check_medium(self, medium: SimulatedMedium) -> None:
         super().check_medium(medium)
         require(
-            (medium.n_tx, medium.n_rx) == (self.medium.n_tx, self.medium.n_rx),
+            (medium.n_tx, medium.n_rx, medium.ofdm_band.subcarriers)
+            == (self.medium.n_tx, self.medium.n_rx, self.medium.ofdm_band.subcarriers),
             f"This adaptive layer has {self.medium.n_tx} transmit and {self.medium.n_rx} receive "
-            "antennas, and cannot move to others.",
+            "antennas, and cannot move to others, or to another number of subcarriers.",
         )
 
     def forward(self, inputs: Tensor, *args: Any, **kwargs: Any) -> Tensor:

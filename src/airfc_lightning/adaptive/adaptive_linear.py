@@ -1,6 +1,7 @@
 """The layer that is trained once, and then works on any channel."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -19,6 +20,7 @@ from airfc_lightning.link.link import require_width
 from airfc_lightning.link.noise import Noise
 from airfc_lightning.link.power import PowerNormalisation
 from airfc_lightning.link.replay import replayable
+from airfc_lightning.link.spreading import slots_on
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.physical.response import Air, Opaque
@@ -47,6 +49,7 @@ class AdaptiveLinear(FollowsChannel):
         solver: sets the surface; by default 30 iterations of the joint solver.
         bias: whether there is a b.
         seed: fixes the first weights and the noise. Give each layer its own.
+        uses: the channel uses in time that one sample takes, on each of the channel's subcarriers.
 
     Example:
         >>> layer = AdaptiveLinear(8, 4, RicianChannel(6, 6, 32), power_db=0).eval()
@@ -72,11 +75,13 @@ class AdaptiveLinear(FollowsChannel):
         solver: Solver | None = None,
         bias: bool = True,
         seed: int = 0,
+        uses: int = 1,
     ) -> None:
         super().__init__()
         require(min(n_in, n_out) >= 1, f"n_in={n_in} and n_out={n_out} must be at least 1.")
         medium, practice = simulated(medium), Practice(power_range_db, pool, coherence)
-        modes = min(n_in, n_out, medium.n_tx, medium.n_rx)
+        self.uses, slots = uses, slots_on(medium, uses).count
+        modes = min(n_in, n_out, slots * medium.n_tx, slots * medium.n_rx)
         self.precoder = ComplexLinear(n_in, modes, False, stream(seed, "precoder"))
         self.combiner = ComplexLinear(modes, n_out, bias, stream(seed, "combiner"))
         self.power = PowerNormalisation(power_db, None)
@@ -130,21 +135,27 @@ class AdaptiveLinear(FollowsChannel):
         pool, members, power = self.adaptation.draw(self, len(modes))
         amplitudes = pool.amplitudes[members]
         sending, receiving = self.adaptation.gains(self, amplitudes, power)
-        ends = self.medium.link_ends(power[:, None], self.noise.amplitude)
-        if _is_known_exactly(self.medium):
+        slots = self.slots
+        ends = self.medium.link_ends(
+            power.view(-1, 1, *[1] * len(slots.shape)), self.noise.amplitude
+        )
+        if slots.count == 1 and _is_known_exactly(self.medium):
             # U and V then cancel, and leave white noise white.
             air = Opaque(lambda sent: sent * amplitudes)
             return self._send(modes * sending, air, ends, modes.shape[-1]) * receiving
-        air = Opaque(lambda sent: _each(pool.truth, members, sent))
+        truth = pool.truth.index_select(0, members)
+        air = Opaque(partial(slots.carry, truth))
         heard = self._send(_each(pool.beams, members, modes * sending), air, ends)
         return _each(pool.listening, members, heard) * receiving
 
     def _send(self, signal: Tensor, air: Air, ends: Ends, sources: int | None = None) -> Tensor:
-        noise = self.noise.draw(len(signal), sources or self.medium.n_rx)
+        slots = self.slots
+        signal = slots.split(signal)
+        noise = self.noise.draw(*signal.shape[:-1], sources or self.medium.n_rx)
         passed = transmit(signal, air, ends, noise)
         for listener in self.listeners:
             listener(passed)
-        return passed.heard
+        return slots.join(passed.heard)
 
 
 def _is_known_exactly(medium: SimulatedMedium) -> bool:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from airfc_lightning.layers.precision import widen
+from airfc_lightning.physical.slots import ONE_SLOT, Slots
 
 # A mode this far below the strongest, in amplitude, is the rounding of a float32 channel.
 DEAD_MODE = 1e-6
@@ -15,6 +16,8 @@ DEAD_MODE = 1e-6
 
 class ChannelModes(NamedTuple):
     """The known H = U diag(s) Vᴴ, cut to its strongest modes. All may have leading axes.
+
+    With several slots, U and V span them all, and ``truth`` holds the subcarriers' blocks.
 
     Attributes:
         listening: Uᴴ, ``[..., modes, n_rx]``.
@@ -31,10 +34,12 @@ class ChannelModes(NamedTuple):
     power: Tensor
 
     @classmethod
-    def of(cls, known: Tensor, truth: Tensor, modes: int, power: float) -> Self:
+    def of(
+        cls, known: Tensor, truth: Tensor, modes: int, power: float, slots: Slots = ONE_SLOT
+    ) -> Self:
         """From one known H, in the precision and on the device of ``truth``."""
-        left, amplitudes, right = torch.linalg.svd(widen(known), full_matrices=False)
-        parts = left.mH[:modes], amplitudes[:modes], right[:modes].mH, truth, torch.tensor(power)
+        left, amplitudes, right = slots.svd(widen(known), modes)
+        parts = left.mH, amplitudes, right.mH, truth, torch.tensor(power)
         return cls(*parts).like(truth)
 
     @classmethod

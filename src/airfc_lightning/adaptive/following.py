@@ -8,6 +8,7 @@ from airfc_lightning.capabilities import Capability
 from airfc_lightning.conversion.refitting import LayerFit
 from airfc_lightning.errors import require
 from airfc_lightning.link.link import Link
+from airfc_lightning.link.spreading import slots_on
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.solvers.problem import History
 
@@ -36,10 +37,12 @@ class FollowsChannel(Link):
         medium.require_capabilities(
             "An adaptive layer", self.needs, "Train centralized on one channel, or use emulation."
         )
-        self.adaptation.solver.check_link(medium)
+        self.adaptation.solver.check_link(medium, uses=self.uses)
         require(
-            self.adaptation.modes <= min(medium.n_tx, medium.n_rx),
-            f"This layer uses {self.adaptation.modes} modes, so each end needs as many antennas.",
+            self.adaptation.modes
+            <= min(medium.n_tx, medium.n_rx) * slots_on(medium, self.uses).count,
+            f"This layer uses {self.adaptation.modes} modes, so each end needs as many antennas, "
+            "counted over all subcarriers and uses.",
         )
 
     def connect(self, medium: SimulatedMedium) -> None:

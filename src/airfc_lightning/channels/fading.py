@@ -2,12 +2,14 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Literal
 
 import torch
 from torch import Tensor
 
+from airfc_lightning.channels.band import Band, Span
 from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.channels.source import Channel, Route, check_coefficients
 from airfc_lightning.errors import require
@@ -17,6 +19,8 @@ from airfc_lightning.units import MAX_GAIN_DB, from_db
 Node = Literal["tx", "rx"] | int
 """An end of the link, or a surface's number."""
 Leg = tuple[tuple[Node, ...], tuple[Node, ...]]
+# 95% of an exponential profile's power arrives within this many RMS spreads.
+MOST_SPREADS = 3
 
 
 class FadingChannel(Channel):
@@ -27,6 +31,11 @@ class FadingChannel(Channel):
         gain_db: scales the power of H, direct path included.
         direct_db: scales the power of the direct path. ``None`` blocks it beside surfaces, and
             means 0 dB where there is no surface.
+        subcarriers: F. With more than one, the link is OFDM and all share one surface setting.
+        spacing_hz: between two subcarriers.
+        delay_spread_s: the RMS spread of each hop's scatter, whose power falls exponentially
+            from the line of sight's delay on. At 0 all subcarriers have the same scatter.
+        prefix_s: the cyclic prefix; by default a fourteenth of a symbol.
     """
 
     @cpu_by_default()
@@ -41,8 +50,14 @@ class FadingChannel(Channel):
         gain_db: float = 0.0,
         direct_db: float | None = None,
         seed: int = 0,
+        subcarriers: int = 1,
+        spacing_hz: float = 30e3,
+        delay_spread_s: float = 0.0,
+        prefix_s: float | None = None,
     ) -> None:
         super().__init__(n_tx, n_rx, elements, surfaces, seed)
+        self.ofdm_band = Band.of(subcarriers, spacing_hz, prefix_s)
+        self._delay_spread_s, self._taps = delay_spread_s, _taps(self.ofdm_band, delay_spread_s)
         require(not math.isnan(k_db), "k_db is NaN. Give a level in dB, -inf or inf.")
         require(abs(gain_db) <= MAX_GAIN_DB, f"gain_db={gain_db} must be within ±{MAX_GAIN_DB:g}.")
         require(
@@ -64,6 +79,10 @@ class FadingChannel(Channel):
     def phases_towards(self, surface: int, other: Node, arriving: bool) -> Tensor:
         """The phase that the LoS from or to ``other`` has on each element of ``surface``."""
 
+    def path_delays(self, source: Node, target: Node) -> Tensor:
+        """The seconds that the LoS takes between two arrays, ``[target, source]``."""
+        return torch.zeros(self.size_of(target), self.size_of(source), dtype=torch.float64)
+
     def correlate(self, scatter: Tensor, leg: Leg) -> Tensor:
         """Give white scatter its spatial correlation."""
         return scatter
@@ -77,8 +96,7 @@ class FadingChannel(Channel):
     def draw(self, route: Route, index: int, generator: torch.Generator) -> Realisation:
         matrices = []
         for leg, mean, spread in self._parts_of(route):
-            white = torch.randn(mean.shape, dtype=mean.dtype, generator=generator)
-            matrices.append(torch.addcmul(mean, spread, self.correlate(white, leg)))
+            matrices.append(torch.addcmul(mean, spread, self._scatter(leg, mean, generator)))
         return Realisation.from_matrices(matrices, _hop_count(route))
 
     def mean(self, route: Route) -> Realisation:
@@ -96,6 +114,12 @@ class FadingChannel(Channel):
         ]
         return torch.cat(phases).remainder(math.tau).float() if phases else torch.zeros(0)
 
+    def _scatter(self, leg: Leg, like: Tensor, generator: torch.Generator) -> Tensor:
+        taps = self._taps.shape[1:] if self.ofdm_band.is_wide else ()
+        white = torch.randn(*taps, *like.shape[-2:], dtype=like.dtype, generator=generator)
+        scatter = self.correlate(white, leg)
+        return torch.tensordot(self._taps, scatter, 1) if taps else scatter
+
     def _parts_of(self, route: Route) -> list[tuple[Leg, Tensor, Tensor]]:
         """Each matrix's leg, mean and scatter amplitude; computed once, as geometry stays."""
         if route not in self._parts:
@@ -108,19 +132,41 @@ class FadingChannel(Channel):
                 sum(map(self.size_of, sources)) * sum(map(self.size_of, targets))
                 for (sources, targets), _ in legs
             )
+            if (band := self.ofdm_band).is_wide:
+                entries *= max(self._taps.shape)
             check_coefficients(entries)
+            if band.is_wide:
+                spans = [self._span(leg) for leg, _ in legs]
+                band.warn_if_uncovered([spans[: _hop_count(route)], spans[_hop_count(route) :]])
             self._parts[route] = [self._part(leg, gain_db) for leg, gain_db in legs]
         return self._parts[route]
 
     def _part(self, leg: Leg, gain_db: float) -> tuple[Leg, Tensor, Tensor]:
-        sources, targets = leg
-        rows = [
-            torch.cat([self.line_of_sight(source, target) for source in sources], dim=1)
-            for target in targets
-        ]
-        los = torch.cat(rows) * from_db(gain_db) ** 0.5
+        los = _along(leg, self.line_of_sight) * from_db(gain_db) ** 0.5
         mean, spread = self._los_amplitude * los, self._scatter_amplitude * los.abs()
+        if self.ofdm_band.is_wide:
+            turns = self.ofdm_band.turns(_along(leg, self.path_delays))
+            mean, spread = mean * turns, spread * turns
         return leg, mean.to(torch.complex64), spread.to(torch.complex64)
+
+    def _span(self, leg: Leg) -> Span:
+        delays, echoes = _along(leg, self.path_delays), MOST_SPREADS * self._delay_spread_s
+        return float(delays.min()), float(delays.max()) + echoes * self.fades
+
+
+def _taps(band: Band, delay_spread_s: float) -> Tensor:
+    """From independent taps of unit power to the scatter on each subcarrier, ``[F, taps]``."""
+    delays = band.tap_delays(delay_spread_s)
+    check_coefficients(band.subcarriers * len(delays))
+    powers = (-delays / (delay_spread_s or 1)).softmax(0)
+    return (band.turns(delays) * powers.sqrt()).to(torch.complex64)
+
+
+def _along(leg: Leg, between: Callable[[Node, Node], Tensor]) -> Tensor:
+    """One matrix for a leg, from one for each pair of its arrays."""
+    sources, targets = leg
+    rows = [torch.cat([between(source, target) for source in sources], 1) for target in targets]
+    return torch.cat(rows)
 
 
 def _stops(route: Route) -> list[tuple[Node, ...]]:

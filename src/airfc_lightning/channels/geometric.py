@@ -34,7 +34,8 @@ class GeometricChannel(FadingChannel):
         array: ``planar`` fills a near-square grid row by row; ``linear`` is one horizontal row.
         path_loss_exponent: α beyond the first metre.
         correlation: of the scatter at neighbouring elements; it falls exponentially with distance.
-        bandwidth_hz: with ``noise_figure_db`` it sets ``noise_db`` to kT₀BF.
+        bandwidth_hz: with ``noise_figure_db`` it sets ``noise_db`` to kT₀BF. With several
+            subcarriers, B is their spacing instead.
 
     See :class:`FadingChannel` and :class:`Channel` for the other arguments.
     """
@@ -60,6 +61,10 @@ class GeometricChannel(FadingChannel):
         gain_db: float = 0.0,
         direct_db: float | None = None,
         seed: int = 0,
+        subcarriers: int = 1,
+        spacing_hz: float = 30e3,
+        delay_spread_s: float = 0.0,
+        prefix_s: float | None = None,
     ) -> None:
         super().__init__(
             n_tx,
@@ -70,6 +75,10 @@ class GeometricChannel(FadingChannel):
             gain_db=gain_db,
             direct_db=direct_db,
             seed=seed,
+            subcarriers=subcarriers,
+            spacing_hz=spacing_hz,
+            delay_spread_s=delay_spread_s,
+            prefix_s=prefix_s,
         )
         require(
             surfaces <= len(surface_poses),
@@ -94,7 +103,12 @@ class GeometricChannel(FadingChannel):
             f"Correlated surfaces are limited to {MAX_CORRELATED_ELEMENTS} elements each. "
             "Set correlation to 0.",
         )
+        require(
+            subcarriers == 1 or subcarriers * spacing_hz < carrier_hz,
+            f"{subcarriers} subcarriers at spacing_hz={spacing_hz:g} are wider than the carrier.",
+        )
         self.wavelength = SPEED_OF_LIGHT / carrier_hz
+        bandwidth_hz = spacing_hz if self.ofdm_band.is_wide else bandwidth_hz
         self.path_loss_exponent, self.bandwidth_hz = path_loss_exponent, bandwidth_hz
         self.noise_db = to_db(THERMAL_NOISE_PER_HZ * bandwidth_hz) + noise_figure_db
         poses: dict[Node, Pose] = {"tx": tx_pose, "rx": rx_pose}
@@ -117,6 +131,9 @@ class GeometricChannel(FadingChannel):
         amplitude = self.wavelength / (4 * math.pi * distance) * excess_loss
         return torch.polar(amplitude, -math.tau * distance / self.wavelength)
 
+    def path_delays(self, source: Node, target: Node) -> Tensor:
+        return _distances(self.positions[target], self.positions[source]) / SPEED_OF_LIGHT
+
     def phases_towards(self, surface: int, other: Node, arriving: bool) -> Tensor:
         centre = self.positions[other].mean(0, keepdim=True)
         return -math.tau * _distances(self.positions[surface], centre)[:, 0] / self.wavelength
@@ -128,9 +145,11 @@ class GeometricChannel(FadingChannel):
         return self._mix_rows(self._mix_rows(scatter, targets).mT, sources).mT
 
     def _mix_rows(self, scatter: Tensor, nodes: tuple[Node, ...]) -> Tensor:
-        blocks = torch.split(scatter, [self.size_of(node) for node in nodes])
+        blocks = torch.split(scatter, [self.size_of(node) for node in nodes], -2)
         factors = [self._correlation_factors[node] for node in nodes]
-        return torch.cat([factor @ block for factor, block in zip(factors, blocks, strict=True)])
+        return torch.cat(
+            [factor @ block for factor, block in zip(factors, blocks, strict=True)], -2
+        )
 
     def _correlation_factor(self, points: Tensor, correlation: float) -> Tensor:
         kernel = correlation ** (_distances(points, points) / (self.wavelength / 2))

@@ -6,6 +6,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from airfc_lightning.channels.band import NARROWBAND, Band
 from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.errors import InputError, require
 from airfc_lightning.units import MAX_ANTENNAS, MAX_ELEMENTS, MAX_HOP_ENTRIES, to_db
@@ -24,7 +25,7 @@ def check_coefficients(count: int) -> None:
     require(
         count <= MAX_HOP_ENTRIES,
         f"A realisation of this channel has {count:,} coefficients; the limit is "
-        f"{MAX_HOP_ENTRIES:,}. Use fewer elements, surfaces or antennas.",
+        f"{MAX_HOP_ENTRIES:,}. Use fewer elements, surfaces, antennas or subcarriers.",
     )
 
 
@@ -40,7 +41,8 @@ class Channel(ABC):
 
     Attributes:
         noise_db: the σ² that a link uses unless it is given one.
-        bandwidth_hz: channel uses a second, if powers are in watts; ``None`` if it is normalised.
+        bandwidth_hz: of one subcarrier, if powers are in watts; ``None`` if it is normalised.
+        ofdm_band: the subcarriers. With several, each matrix is ``[F, to, from]``.
         recorded: how many realisations exist, or ``None`` for a model that never runs out.
         description: what was read, in one line for summaries; empty for a model.
         reports_loss: whether summaries and metrics give :func:`loss_db`.
@@ -50,6 +52,7 @@ class Channel(ABC):
 
     noise_db: float = 0.0
     bandwidth_hz: float | None = None
+    ofdm_band: Band = NARROWBAND
     recorded: int | None = None
     description: str = ""
     reports_loss: bool = False
@@ -95,11 +98,14 @@ class Channel(ABC):
         sizes = [self.n_tx, *drawn.stage_sizes, self.n_rx]
         wanted = [[to, start] for start, to in pairwise(sizes)][: len(drawn.hops)]
         wanted += [] if drawn.direct is None else [[self.n_rx, self.n_tx]]
+        wanted = [[*self.ofdm_band.shape, *sides] for sides in wanted]
         shapes = [list(matrix.shape) for matrix in drawn.matrices]
         require(
             shapes == wanted
             and (not drawn.hops or sum(drawn.stage_sizes) == self.elements_on(route)),
             f"{type(self).__name__}.draw gave matrices of the shapes {shapes}. A medium takes one "
             f"realisation at a time: plain matrices [to, from], from {self.n_tx} antennas over "
-            f"{self.elements_on(route)} elements to {self.n_rx}.",
+            f"{self.elements_on(route)} elements to {self.n_rx}."
+            + f" Each needs a first axis of {self.ofdm_band.subcarriers} subcarriers."
+            * self.ofdm_band.is_wide,
         )

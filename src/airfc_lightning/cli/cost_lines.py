@@ -27,6 +27,8 @@ def cost_lines(settings: RunSettings, metrics: Metrics, is_converted: bool) -> d
             else ""
         )
     )
+    if slots := slots_line(metrics.get("link/subcarriers", 1), settings.link.uses):
+        lines["slots"] = slots
     if spent := [own for name, own in metrics.items() if name.startswith("link/stage_power_")]:
         lines["stages radiated"] = ", ".join(level(to_db(own)) for own in spent) + " a channel use"
     if "link/snr_db" in metrics:
@@ -52,6 +54,18 @@ def cost_lines(settings: RunSettings, metrics: Metrics, is_converted: bool) -> d
         f"{with_unit(metrics['cost/digital_joules'], 'J')} for computing the same digitally",
         "of which": ", ".join(f"{name} {with_unit(own, 'J')}" for name, own in parts.items()),
     }
+
+
+def slots_line(subcarriers: int, uses: int) -> str:
+    """What a layer or tile is spread over; empty for a single channel use."""
+    if subcarriers * uses == 1:
+        return ""
+    return (
+        f"{subcarriers} subcarrier{'s' * (subcarriers > 1)} × {uses} use{'s' * (uses > 1)} in "
+        "time; each slot is a channel use with its own P and noise"
+        + f", so the whole band has {to_db(subcarriers):.1f} dB more"
+        * (subcarriers > 1)
+    )
 
 
 def with_unit(value: float, unit: str) -> str:

@@ -2,6 +2,7 @@
 
 import torch
 
+from airfc_lightning.cli.cost_lines import slots_line
 from airfc_lightning.console import pasteable, print_summary
 from airfc_lightning.layers.energy import energy
 from airfc_lightning.link.transceivers import REAL_PER_COMPLEX, Transceiver
@@ -21,12 +22,16 @@ def print_solution(solved: Solved, kind: Transceiver) -> None:
     n_out, n_in = weight.shape
     is_complex = weight.is_complex() and bool(weight.imag.any())
     replaced = n_in * n_out * (REAL_PER_COMPLEX if is_complex else 1)
-    left = kind.macs(n_in, n_out, medium.n_tx, medium.n_rx)
+    slots, antennas = solved.slots, (medium.n_tx, medium.n_rx)
+    left = slots.count * (
+        kind.macs(n_in, n_out, *antennas) + slots.band.transform_macs * sum(antennas)
+    )
     lines = {
         "weight": found.description,
         "channel": medium.channel.description,
         "link": f"{medium.n_tx} transmit antennas, {solution.setting.shape[1]} elements, "
         f"{medium.n_rx} receive antennas; realisations: {len(errors)}",
+        "slots": slots_line(slots.band.subcarriers, slots.uses),
         "sum error": f"{errors.mean():.4g} = weight {solution.weight_error.mean():.4g} "
         f"+ noise {solution.noise_error.mean():.4g}",
         "Shannon's limit": f"{limit.mean():.4g}, the least sum error of any scheme on this H"
@@ -35,7 +40,7 @@ def print_solution(solved: Solved, kind: Transceiver) -> None:
         "relative error": f"{relative.mean():.2%} of ‖W‖² = {weight_energy:.4g}"
         + (f" (worst {relative.max():.2%})" if len(errors) > 1 else ""),
         "usable modes": f"{modes} above the noise; W has {int(torch.linalg.matrix_rank(weight))}",
-        "arithmetic": f"{left:,} real multiplications left (transceiver={kind.name}), "
+        "arithmetic": f"{left:,.0f} real multiplications left (transceiver={kind.name}), "
         f"for {replaced:,} replaced",
         "stage power": ", ".join(f"{to_db(power):.1f} dB" for power in spent),
         "power lost": "" if lost is None else f"{lost:.1f} dB, radiated over received",

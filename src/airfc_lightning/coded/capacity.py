@@ -19,15 +19,20 @@ from airfc_lightning.solvers.shannon import water_filling, water_filling_capacit
 
 
 def best_beams(matrix: Tensor, power: float, noise_power: float) -> Tensor:
-    """B ``[n_tx, n_tx]``, such that sending with the covariance B Bᴴ reaches the capacity of H."""
+    """B ``[..., n_tx, n_tx]``, such that sending with the covariance B Bᴴ reaches H's capacity.
+
+    The subcarriers of a leading axis share ``power``.
+    """
     _, values, directions = torch.linalg.svd(matrix)
-    shares, _ = water_filling(values[values > 0], power, noise_power)
-    powers = functional.pad(power * shares, (0, matrix.shape[1] - len(shares)))
-    return directions.mH * powers.sqrt()
+    falling, order = values.flatten().sort(descending=True, stable=True)
+    shares, _ = water_filling(falling[falling > 0], power, noise_power)
+    powers = torch.zeros_like(falling).index_copy_(0, order[: len(shares)], power * shares)
+    powers = functional.pad(powers.view_as(values), (0, matrix.shape[-1] - values.shape[-1]))
+    return directions.mH * powers.sqrt().unsqueeze(-2)
 
 
 def carried_bits(matrix: Tensor, beams: Tensor, noise_power: float) -> float:
-    """log₂ det(I + H B Bᴴ Hᴴ / σ²): what a channel use can carry with these beams."""
+    """log₂ det(I + H B Bᴴ Hᴴ / σ²): what these beams carry, summed over any subcarriers."""
     ratios = torch.linalg.svdvals(matrix @ beams).square() / noise_power
     return float(ratios.log1p().sum()) / math.log(2)
 
@@ -45,7 +50,7 @@ class CapacityCost(Cost):
         beams, value = best_beams(matrix, problem.power, problem.noise_power), self.value(matrix)
         # The beams are optimal, so their own change adds nothing to the slope.
         heard = matrix @ beams
-        received = heard @ heard.mH + problem.noise_power * torch.eye(len(matrix)).to(matrix)
+        received = heard @ heard.mH + problem.noise_power * torch.eye(matrix.shape[-2]).to(matrix)
         slope = torch.linalg.solve(received, heard @ beams.mH) * (2 / math.log(2))
         return value, pull_back(-slope * value * value)
 

@@ -29,7 +29,7 @@ SMALLEST_SHARE = 1e-12
 class CodedLayer(StandIn):
     """Quantises the principal components of the weighted output; the bits arrive without error.
 
-    It takes a channel use for each tile that emulation would send. Each block of outputs has its
+    It takes the channel uses that emulation would, tile for tile. Each block of outputs has its
     own components, and all blocks share the bits. A complex output counts as two real ones.
 
     Args:
@@ -40,7 +40,7 @@ class CodedLayer(StandIn):
         analysis: centred outputs to components of unit variance, ``[blocks, values, components]``.
         synthesis: back again, ``[blocks, components, values]``.
         variances: of the weighted components, ``[blocks, components]``, in any common unit.
-        beams: B ``[n_tx, n_tx, 2]``; the transmitter sends with the covariance B Bᴴ.
+        beams: B ``[n_tx, n_tx, 2]``, for each subcarrier; what is sent has the covariance B Bᴴ.
         planned_bits: the capacity of the estimated channel at the last solve.
     """
 
@@ -81,7 +81,9 @@ class CodedLayer(StandIn):
             "Use ris=unit and medium=parallel, or mode=emulation.",
         )
         super().connect(medium)
-        self.register_buffer("beams", self.mean.new_zeros(medium.n_tx, medium.n_tx, 2))
+        self.register_buffer(
+            "beams", self.mean.new_zeros(*medium.ofdm_band.shape, medium.n_tx, medium.n_tx, 2)
+        )
         self.register_buffer("planned_bits", self.mean.new_zeros(()))
 
     @torch.no_grad()
@@ -121,7 +123,7 @@ class CodedLayer(StandIn):
         with torch.inference_mode(False), torch.no_grad():
             search.tune(self.medium, power, self._counted_noise(), warm)
             known = wide_on_cpu(self.medium.matrix())
-            beams = best_beams(known, power, self._counted_noise())
+            beams = best_beams(known, power * self.slots.band.subcarriers, self._counted_noise())
             self.beams.copy_(torch.view_as_real(beams.resolve_conj()))
             self.planned_bits.fill_(carried_bits(known, beams, self._counted_noise()))
             self.power.running_power.fill_(power)
@@ -130,9 +132,9 @@ class CodedLayer(StandIn):
 
     @torch.no_grad()
     def bits(self) -> int:
-        """For one channel use: as planned, or what the true channel now carries if that is less."""
+        """For one tile: as planned, or what the true channel now carries if that is less."""
         carried = carried_bits(*self.channel_and_beams(), self._counted_noise())
-        return math.floor(min(float(self.planned_bits), carried))
+        return math.floor(self.uses * min(float(self.planned_bits), carried))
 
     def channel_and_beams(self) -> tuple[Tensor, Tensor]:
         """The true H, and B."""
@@ -186,22 +188,24 @@ class CodedLayer(StandIn):
 @traffic.register
 @torch.no_grad()
 def _coded_traffic(layer: CodedLayer, symbols: Tensor, finds_peak: bool = False) -> Traffic:
-    """Every channel use radiates the same energy, whatever its bits say."""
+    """Every symbol radiates the same energy, whatever its bits say."""
     tiling, (channel, beams), bits = layer.tiling, layer.channel_and_beams(), layer.bits()
-    rows = symbols.shape[:-2].numel()
-    uses, power = rows * tiling.count, float(beams.abs().square().sum())
-    replaced = rows * tiling.digital_macs
+    rows, slots, antennas = symbols.shape[:-2].numel(), layer.slots, sum(channel.shape[-2:])
+    tiles, powers = rows * tiling.count, beams.abs().square().sum((-2, -1))
+    in_time, uses, replaced = tiles * slots.uses, tiles * slots.count, rows * tiling.digital_macs
     components = int(share_bits(layer.variances, bits * tiling.count).count_nonzero())
     transforms = 2 * rows * components * layer.variances.shape[-1]
-    steering = uses * REAL_PER_COMPLEX * int(beams.any(0).sum()) * sum(channel.shape)
+    steering = in_time * REAL_PER_COMPLEX * int(beams.any(-2).sum()) * antennas
+    modulation = uses * slots.band.transform_macs * antennas
     return Traffic(
         uses=uses,
-        radiated=uses * power,
-        arrived=uses * float((channel @ beams).abs().square().sum()),
-        noise=uses * len(channel) * float(layer.noise.amplitude) ** 2,
-        digital_macs=replaced + transforms + steering,
+        radiated=in_time * float(powers.sum()),
+        arrived=in_time * float((channel @ beams).abs().square().sum()),
+        noise=uses * channel.shape[-2] * float(layer.noise.amplitude) ** 2,
+        digital_macs=replaced + transforms + steering + modulation,
         replaced_macs=replaced,
         coded_uses=uses,
-        bits=uses * bits,
-        peak=power if uses else 0.0,
+        bits=tiles * bits,
+        peak=float(powers.max()) if uses else 0.0,
+        by_subcarrier=tuple((in_time * powers).tolist()) if slots.band.is_wide else (),
     )

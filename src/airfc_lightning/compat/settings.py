@@ -18,6 +18,7 @@ ADDED_KEYS: dict[str, Any] = {
     "impairments.pilots.power_db": None,
     "impairments.pilots.repeats": 0,
     "link.transceiver": "full",
+    "link.uses": 1,
     "logger._target_": None,
     "module._target_": None,
     "network.fine_tune": "link",
@@ -37,6 +38,17 @@ def is_as_released(key: str, value: Any) -> bool:
 def could_be_released(settings: Any) -> bool:
     """The first release had no data modules or modules of the user's, nor any of their files."""
     return not (settings.data.target or settings.module.target)
+
+
+def without_unset_band_keys(keys: dict[str, Any]) -> dict[str, Any]:
+    """A simulated channel's section, less the wideband keys that are at their defaults.
+
+    Earlier settings then compare equal, and a user's channel is handed no key that it lacks.
+    """
+    defaults = {"subcarriers": 1, "spacing_hz": 30e3, "delay_spread_s": 0, "prefix_s": None}
+    if "path" in keys:  # A file has no default spacing.
+        defaults["spacing_hz"] = None
+    return {k: v for k, v in keys.items() if k not in defaults or v != defaults[k]}
 
 
 def without_unset_file_keys(keys: dict[str, Any]) -> dict[str, Any]:

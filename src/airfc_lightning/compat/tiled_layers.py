@@ -217,8 +217,8 @@ def _fit_tensors(layer: Layer, one_setting: Sequence[int]) -> None:
     blocks = tiling.bands * tiling.inputs.count
     for tensor in (layer.receive_gain, layer.is_sent, power.log_share, power.running_power):
         _resize(tensor, tiles)
-    _resize(layer.precoders, tiles, medium.n_tx, n_in, 2)
-    _resize(layer.combiners, tiles, n_out, medium.n_rx, 2)
+    _resize(layer.precoders, tiles, layer.widths[0], n_in, 2)
+    _resize(layer.combiners, tiles, n_out, layer.widths[1], 2)
     _resize(layer.mean, blocks, n_in, 2)
     _resize(layer.covariance, blocks, n_in, n_in, 2)
     _resize(medium.setting, *(() if layer.shares_surface else (tiles,)), *one_setting)

@@ -16,7 +16,7 @@ from airfc_lightning.errors import InputError
 _SHAPING = (
     ("ris._target_", "ris.M", "ris.L", "ris.group", "medium._target_"),
     ("data.image_size", "data.channels", "data.name", "data._target_"),
-    ("channel._target_", "channel.path"),
+    ("channel._target_", "channel.path", "channel.subcarriers", "channel.subcarrier"),
     ("ris.", "medium."),
 )
 
@@ -28,6 +28,8 @@ def naming_misfits(path: Path, trained: RunSettings, settings: RunSettings) -> I
         yield
     except InputError as error:
         before, now = flatten(trained.model_dump()), flatten(settings.model_dump())
+        for own in (before, now):
+            own.setdefault("channel.subcarriers", 1)
         changed = [key for key in before if key in now and before[key] != now[key]]
         for group in _SHAPING:
             if keys := [key for key in changed if key.startswith(group)]:

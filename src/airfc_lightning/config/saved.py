@@ -38,6 +38,7 @@ _FIXED_BY_TRAINING = (
     "link.whiten",
     "link.transceiver",
     "link.N_",
+    "link.uses",
 )
 
 

@@ -21,10 +21,10 @@ from pydantic import (
 )
 
 from airfc_lightning.choices import Budget, FineTune, Objective, TransceiverName
-from airfc_lightning.compat.settings import without_unset_file_keys
+from airfc_lightning.compat.settings import without_unset_band_keys, without_unset_file_keys
 from airfc_lightning.errors import InputError, require
 from airfc_lightning.modes import MODES, Mode
-from airfc_lightning.units import MAX_ANTENNAS, MAX_ELEMENTS, MAX_NOISE_DB, MAX_POWER_DB
+from airfc_lightning.units import MAX_ANTENNAS, MAX_ELEMENTS, MAX_NOISE_DB, MAX_POWER_DB, MAX_SLOTS
 
 
 def _absolute(path: str) -> str:
@@ -98,6 +98,7 @@ class ChannelSection(Plugin):
     def _normalise_file_keys(cls, keys: Any) -> Any:
         if not isinstance(keys, dict):
             return keys
+        keys = without_unset_band_keys(keys)
         if "h1_key" not in keys and not str(keys.get("_target_")).endswith(".FileChannel"):
             return keys
         keys = without_unset_file_keys(keys)
@@ -144,6 +145,7 @@ class LinkSection(Section):
     N_tx: Antennas | None
     N_rx: Antennas | None
     transceiver: TransceiverName = "full"
+    uses: Annotated[Count, Field(le=MAX_SLOTS)] = 1
 
 
 class TrainedLinkSection(LinkSection):

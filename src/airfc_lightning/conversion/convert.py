@@ -68,6 +68,7 @@ def convert(
     progress: bool | None = None,
     transceiver: TransceiverName = "full",
     fine_tune: FineTune = "link",
+    uses: int = 1,
 ) -> nn.Module:
     """A copy of ``model`` whose chosen layers run over the air, with the noise on.
 
@@ -88,7 +89,8 @@ def convert(
         noise_db: σ² per antenna; ``-inf`` is noiseless, and ``None`` takes the channel's.
         objective: ``weights``, ``activations``, or ``task`` for a model that returns logits.
         solver: ``JointSolver()`` by default.
-        tile: the most outputs and complex inputs in a channel use; ``(n_rx, n_tx)`` by default.
+        tile: the most outputs and complex inputs in a tile; by default ``(n_rx, n_tx)``, times
+            the subcarriers and ``uses``.
         share_surface: whether all tiles of a layer use one surface setting; by default only
             with the full transceiver.
         seed: fixes the noise.
@@ -100,6 +102,7 @@ def convert(
         fine_tune: what training moves. ``link``: F1, F2 and the surface. ``weights``, which is
             quicker: each layer's weight, for which F1 and F2 are solved again every 50 calls and
             before any evaluation.
+        uses: the channel uses in time that each tile takes, on each of the channel's subcarriers.
     """
     require(
         objective in get_args(Objective),
@@ -130,6 +133,7 @@ def convert(
             seed=seed,
             fold=fold,
             stand_in=LearntWeightLayer if fine_tune == "weights" else None,
+            uses=uses,
             **values,
         )
     require(
@@ -256,7 +260,7 @@ def _copy(model: nn.Module, replaced: Collection[str]) -> nn.Module:
 @cpu_by_default()
 def _stand_in(name: str, layer: nn.Module, plan: LinkPlan) -> StandIn:
     try:
-        plan.solver.check_link(plan.medium, plan.transceiver)
+        plan.solver.check_link(plan.medium, plan.transceiver, plan.uses)
         kind = plan.stand_in or StandIn
         return kind(name, layer, replace(plan, seed=derive_seed(plan.seed, name)))
     except InputError as error:

@@ -22,7 +22,7 @@ from airfc_lightning.physical.media import SimulatedMedium
 
 
 class ConvertedLayer(OpensEarlierLayouts, Tiles):
-    """Sends x − μ in one channel use a tile, and adds the tiles, Wμ and the bias.
+    """Sends x − μ once for each tile, and adds the tiles, Wμ and the bias.
 
     Each tile's transmitter scales to its budget, and the receiver undoes that by one number on the
     control channel. So the layer computes Σ F2 H F1 whatever the batch, and P decides its noise.
@@ -52,6 +52,7 @@ class ConvertedLayer(OpensEarlierLayouts, Tiles):
         gain = passage.gain[:, None, None]
         passed = passage.send(centred, noiseless, known=self.training)
         heard = without_gain(passed.heard, passed.air).to(centred.dtype)
+        heard = heard.reshape(tiling.count, centred.shape[1], self.widths[1])
         tiles = heard @ self.combiner_tiles().mT / gain
         sums = tiles.unflatten(0, (-1, tiling.inputs.count)).sum(1).transpose(0, 1).flatten(1)
         sums = sums + self.times_centre(self.digital_tiles())
@@ -85,7 +86,7 @@ class ConvertedLayer(OpensEarlierLayouts, Tiles):
 
     def check_medium(self, medium: SimulatedMedium) -> None:
         """Refuse a medium that the layer cannot be solved for."""
-        self.solver.check_link(medium, self.transceiver)
+        self.solver.check_link(medium, self.transceiver, self.uses)
 
     def note_calibration(self, symbols: Tensor) -> None:
         """See some calibration inputs, for a subclass that needs statistics of its own."""

@@ -34,6 +34,9 @@ def export_links(model: nn.Module, path: str | Path) -> None:
     The layer's row is the sum plus ``output_offset``, or its real part if ``real``. ``bias``, if
     there is one, is added last.
 
+    With subcarriers, ``H`` and the hops have an axis ``[F]`` before their last two. Row k·N_tx + a
+    of ``F1``[t] is antenna a in slot k = use·F + subcarrier, and so for the columns of ``F2``[t].
+
     An ``AdaptiveLinear`` is one tile, set for its medium's present realisation.
     ``H1``, ``H2``, ``Hd`` and ``H_between_1``… are the channel, as in solution files.
     A connected surface has ``Theta`` in place of ``v``. An active one has its gains in ``v``, and
@@ -83,7 +86,7 @@ def link_settings(layer: Any) -> dict[str, Tensor]:
         settings["bias"] = layer.bias if tiling.is_real else torch.view_as_complex(layer.bias)
     return settings | {
         **medium.truth.named(),
-        "H": channel[layer.is_sent] if channel.ndim == 3 else channel,
+        "H": channel[layer.is_sent] if channel.ndim > 2 + medium.ofdm_band.is_wide else channel,
         **each_stage,
         "output_offset": tiling.join_outputs(layer.times_centre(layer.digital_tiles())),
         "noise_power": wide_on_cpu(layer.noise.amplitude).square(),

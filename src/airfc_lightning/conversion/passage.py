@@ -43,8 +43,8 @@ class Passage:
         layer, gain, response = self.layer, self.gain[chunk], self.response(chunk)
         precoders, combiners = layer.precoder_tiles(chunk), layer.combiner_tiles(chunk)
         if not response.noise.numel():
-            # With H last, all tiles meet a shared one in a single product, and without a copy.
-            return combiners @ response.matrix @ precoders, combiners, layer.noise.amplitude / gain
+            tiles = layer.slots.between(combiners, response.matrix, precoders)
+            return tiles, combiners, layer.noise.amplitude / gain
         # Without float64 on the layer's device, the response is on the CPU.
         device = response.matrix.device
         gain, amplitude = gain[:, None, None].to(device), layer.noise.amplitude.to(device)
@@ -57,15 +57,22 @@ class Passage:
         return tiles @ precoders, noise, torch.ones_like(self.gain[chunk])
 
     def send(self, centred: Tensor, noiseless: bool, known: bool) -> Transmission:
-        """Precode ``[input blocks, uses, inputs]`` for each tile, and transmit that."""
-        layer = self.layer
+        """Precode ``[input blocks, uses, inputs]`` for each tile, and transmit that.
+
+        The signals are ``[tiles, symbols in time, antennas]``, with an axis for any subcarriers.
+        """
+        layer, band = self.layer, self.layer.medium.ofdm_band
+        symbols = centred.shape[1] * layer.uses
         sent = centred[layer.tiling.blocks()[1]] @ layer.precoder_tiles().mT
+        sent = (sent * self.gain[:, None, None]).view(
+            len(sent), symbols, *band.shape, layer.medium.n_tx
+        )
         air, sources = layer.bare_air(known), [layer.medium.n_rx]
         if layer.stages is not None:
             air, sources = self.response(), [*layer.medium.stage_sizes, *sources]
         draws = (layer.noise.draw(*sent.shape[:-1], count) for count in sources)
         noise = None if noiseless else torch.cat(list(draws), -1)
-        return transmit(sent * self.gain[:, None, None], air, layer.ends(), noise)
+        return transmit(sent, air, layer.ends(), noise)
 
     def _expected(self, chunk: slice) -> Tensor:
         layer, moments = self.layer, self._moments

@@ -125,6 +125,7 @@ class _Solving:
             counts_modes=False,
             transceiver=self.layer.transceiver,
             levels=self.levels,
+            uses=self.layer.uses,
         )
         setting.copy_(self.medium.setting)
         self._install(tiles, found.precoder, found.combiner, found.weight_error, found.noise_error)
@@ -132,7 +133,8 @@ class _Solving:
 
     def follow(self, tiles: Tensor) -> None:
         """Fit more tiles to the surface that the last ``solve`` found."""
-        self._install(tiles, *fit_transceivers(*self._task(tiles), levels=self.levels))
+        found = fit_transceivers(*self._task(tiles), levels=self.levels, uses=self.layer.uses)
+        self._install(tiles, *found)
 
     def limit(self) -> float | None:
         """Shannon's limit after the last ``solve``, for one complex tile that is not tuned."""
@@ -141,7 +143,7 @@ class _Solving:
         if tiling.count > 1 or tiling.is_real or len(self.layer.tuned_weight):
             return None
         targets, medium, power, noise_power, _, weighting = self._task(torch.arange(1))
-        return limit_as_set(targets[0], medium, power, noise_power, weighting)
+        return limit_as_set(targets[0], medium, power, noise_power, weighting, self.layer.uses)
 
     def _task(
         self, tiles: Tensor

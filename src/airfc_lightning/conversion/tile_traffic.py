@@ -1,6 +1,6 @@
 """What a converted layer radiates and computes for given inputs, without sending them."""
 
-from functools import singledispatch
+from functools import partial, singledispatch
 
 import torch
 from torch import Tensor
@@ -11,7 +11,8 @@ from airfc_lightning.conversion.tiles import by_block
 from airfc_lightning.layers.hermitian import second_moments
 from airfc_lightning.layers.wide import wide_anywhere, wide_here
 from airfc_lightning.link.budget import PowerBudget
-from airfc_lightning.link.traffic import Traffic, peak_power, wide_energy
+from airfc_lightning.link.traffic import Traffic, by_subcarrier, peak_power, wide_energy
+from airfc_lightning.physical.slots import Slots
 
 PEAK_ROWS = 256
 
@@ -28,30 +29,28 @@ def traffic(layer: ConvertedLayer, symbols: Tensor, finds_peak: bool = False) ->
     rows, (_, columns) = centred.shape[1], tiling.blocks()
     moments = wide_here(second_moments(centred)) / max(rows, 1)
     passage = _passage(layer, moments)
-    uses = rows * int(layer.is_sent.sum())
-    sizes = tiling.inputs.block, tiling.outputs.block, medium.n_tx, medium.n_rx
+    slots = layer.slots
+    uses = rows * int(layer.is_sent.sum()) * slots.count
     total = Traffic(
         uses=uses,
-        digital_macs=uses * layer.transceiver.macs(*sizes),
+        digital_macs=uses * layer.digital_macs(tiling.inputs.block, tiling.outputs.block),
         replaced_macs=rows * tiling.digital_macs,
         noise=uses * medium.n_rx * float(layer.noise.amplitude) ** 2,
     )
     for chunk in layer.chunks():
         precoders = layer.precoder_tiles(chunk).to(moments) * passage.gain[chunk, None, None]
-        sent = precoders @ moments[columns[chunk]] @ precoders.mH
-        response, is_sent = passage.response(chunk).hearing(sent.clone), layer.is_sent[chunk]
+        own, is_sent = moments[columns[chunk]], layer.is_sent[chunk]
+        response = passage.response(chunk).hearing(partial(_sent_moments, precoders, own))
         if response.spent.numel():
             noise, spent = wide_energy(response.noise[is_sent]), response.spent[is_sent].sum(0)
             total += Traffic(noise=rows * noise, stages=tuple((rows * spent).tolist()))
         if not medium.is_linear:
             continue
-        radiated = float(sent.diagonal(dim1=1, dim2=2).real.sum())
-        arrived = float(
-            PowerBudget.spent(wide_anywhere(response.matrix), wide_anywhere(sent)).sum()
-        )
-        total += Traffic(radiated=rows * radiated, arrived=rows * arrived)
+        total += _linear_traffic(slots, response.matrix, precoders, rows * own)
         for part in centred.split(PEAK_ROWS, 1) if finds_peak and rows else ():
-            total += Traffic(peak=peak_power(part[columns[chunk]] @ precoders.to(part).mT))
+            total += Traffic(
+                peak=peak_power(slots.split(part[columns[chunk]] @ precoders.to(part).mT))
+            )
     # Moments do not say what a nonlinear link makes of a signal.
     for part in centred.split(PEAK_ROWS, 1) if rows and not medium.is_linear else ():
         passed = passage.send(part, noiseless=True, known=False)
@@ -59,8 +58,26 @@ def traffic(layer: ConvertedLayer, symbols: Tensor, finds_peak: bool = False) ->
             radiated=wide_energy(passed.radiated),
             arrived=wide_energy(passed.arrived),
             peak=peak_power(passed.radiated),
+            by_subcarrier=by_subcarrier(passed.radiated, slots.band),
         )
     return total
+
+
+def _sent_moments(precoders: Tensor, moments: Tensor) -> Tensor:
+    return precoders @ moments @ precoders.mH
+
+
+def _linear_traffic(slots: Slots, matrix: Tensor, precoders: Tensor, sums: Tensor) -> Traffic:
+    """What is radiated and what arrives, from the ``sums`` of x xᴴ."""
+    matrix, precoders, sums = map(wide_anywhere, (matrix, precoders, sums))
+    by_row = ((precoders @ sums) * precoders.conj()).real.sum((0, 2))
+    each = by_row.view(slots.uses, slots.band.subcarriers, -1).sum((0, 2)).tolist()
+    arrived = PowerBudget.spent(slots.times(matrix, precoders), sums)
+    return Traffic(
+        radiated=sum(each),
+        arrived=float(arrived.sum()),
+        by_subcarrier=tuple(each) if slots.band.is_wide else (),
+    )
 
 
 def _passage(layer: ConvertedLayer, moments: Tensor) -> Passage:

@@ -18,6 +18,7 @@ from airfc_lightning.layers.wide import wide_here
 from airfc_lightning.link.link import Link
 from airfc_lightning.link.noise import Noise
 from airfc_lightning.link.power import PowerNormalisation
+from airfc_lightning.link.spreading import slots_on
 from airfc_lightning.link.transceivers import FULL, Transceiver, transceiver_named
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.physical.response import Response
@@ -46,6 +47,7 @@ class LinkPlan:
     transceiver: Transceiver = FULL
     # Makes another kind of layer, such as a coded one, of (name, digital layer, plan).
     stand_in: Callable[..., Any] | None = None
+    uses: int = 1
 
 
 class Tiles(Link):
@@ -53,6 +55,7 @@ class Tiles(Link):
 
     Attributes:
         precoders: ``[tiles, n_tx, inputs, 2]``, in rows of unit energy for an optimiser's sake.
+            Here and below, n_tx and n_rx count the antennas in every slot.
         combiners: ``[tiles, outputs, n_rx, 2]``, likewise.
         receive_gain: what was taken out of both, ``[tiles]``.
         is_sent: ``[tiles]``; only a grouped layer of the first release has tiles that are not.
@@ -79,8 +82,9 @@ class Tiles(Link):
         super().__init__()
         self.view, self.solver, self.objective = view, plan.solver, plan.objective
         self.shares_surface, self.folds = plan.share_surface, plan.fold
-        self.transceiver = plan.transceiver
-        self.limits = plan.tile or (plan.medium.n_rx, plan.medium.n_tx)
+        self.transceiver, self.uses = plan.transceiver, plan.uses
+        slots = slots_on(plan.medium, plan.uses, plan.transceiver).count
+        self.limits = plan.tile or (slots * plan.medium.n_rx, slots * plan.medium.n_tx)
         self.bias = None if bias is None else nn.Parameter(real_pairs(bias))
         self.register_buffer("digital_weight", real_pairs(weight))
         noise_db = plan.medium.noise_db if plan.noise_db is None else plan.noise_db
@@ -119,8 +123,9 @@ class Tiles(Link):
         if not self.shares_surface:
             each = self.medium.setting.detach().expand(tiles, *self.medium.setting.shape)
             self.medium.setting = nn.Parameter(each.clone(), self.medium.setting.requires_grad)
-        self.precoders = nn.Parameter(torch.zeros(tiles, medium.n_tx, n_in, 2))
-        self.combiners = nn.Parameter(torch.zeros(tiles, n_out, medium.n_rx, 2))
+        self.power.slots, (sent, heard) = self.slots.count, self.widths
+        self.precoders = nn.Parameter(torch.zeros(tiles, sent, n_in, 2))
+        self.combiners = nn.Parameter(torch.zeros(tiles, n_out, heard, 2))
         for name, learns in learnt.items():
             self.get_parameter(name).requires_grad_(learns)
         self.control_stages()

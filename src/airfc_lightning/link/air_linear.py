@@ -20,6 +20,7 @@ from airfc_lightning.link.noise import Noise
 from airfc_lightning.link.power import PowerNormalisation
 from airfc_lightning.link.probing import draw_turns, probe
 from airfc_lightning.link.replay import replayable
+from airfc_lightning.link.spreading import slots_on
 from airfc_lightning.link.transceivers import transceiver_named
 from airfc_lightning.link.whitening import ReceiveWhitening
 from airfc_lightning.physical.amplification import Amplified, Levels
@@ -51,6 +52,8 @@ class AirLinear(Link):
         whiten: whiten the received signal before the combiner.
         seed: fixes the first weights and the noise. Give each layer its own.
         transceiver: the form of F1 and F2: ``full``, ``diagonal`` or ``scalar``.
+        uses: the channel uses in time over which one sample is spread, on each of the channel's
+            subcarriers. Every such slot has the budget P and its own noise.
     """
 
     receive_gain: Tensor
@@ -69,6 +72,7 @@ class AirLinear(Link):
         bias: bool = True,
         seed: int = 0,
         transceiver: TransceiverName = "full",
+        uses: int = 1,
     ) -> None:
         super().__init__()
         medium = as_medium(medium)
@@ -89,13 +93,19 @@ class AirLinear(Link):
             f"Whitening is a full matrix at the receiver, and transceiver={transceiver} has none. "
             "Remove whiten, or use transceiver=full.",
         )
-        self.distributed = distributed
-        self.precoder = kind.end(n_in, medium.n_tx, False, stream(seed, "precoder"))
-        self.power = PowerNormalisation(power_db, budget)
+        slots = slots_on(medium, uses, kind).count
+        require(
+            slots == 1 or not whiten,
+            "Whitening would need a matrix over all subcarriers and uses. Remove whiten, or keep "
+            "to one of each.",
+        )
+        self.distributed, self.uses = distributed, uses
+        self.precoder = kind.end(n_in, slots * medium.n_tx, False, stream(seed, "precoder"))
+        self.power = PowerNormalisation(power_db, budget, slots=slots)
         self.medium = medium
         self.noise = Noise(medium.noise_db if noise_db is None else noise_db, seed)
         self.whitening = ReceiveWhitening(medium.n_rx) if whiten else None
-        self.combiner = kind.end(medium.n_rx, n_out, bias, stream(seed, "combiner"))
+        self.combiner = kind.end(slots * medium.n_rx, n_out, bias, stream(seed, "combiner"))
         self.control_stages(medium.n_tx)
         # A fixed gain brings the antennas to unit power, so training does not depend on units.
         heard = self._heard_power(self.power.sharing(NOMINAL_BATCH))
@@ -124,11 +134,13 @@ class AirLinear(Link):
         """Send ``inputs``. What :meth:`draw_noise` gives can be handed in, as vmap needs."""
         require_width(inputs.shape[-1] if inputs.ndim else 0, self.precoder.n_in)
         if not inputs.numel():  # Nothing is sent, so nothing is measured or drawn.
-            return self.combiner(self.precoder(inputs)[..., [0] * self.medium.n_rx])
+            return self.combiner(self.precoder(inputs)[..., [0] * self.widths[1]])
         parts = self.power, self.noise, self.whitening, self.stages
         with replayable(self, [part for part in parts if part is not None], inputs):
             sent, _ = self.power(self.precoder(inputs))
-            heard = self.send(sent, noise, feedback_noise, *probing).heard * self.receive_gain
+            slots = self.slots
+            passed = self.send(slots.split(sent), noise, feedback_noise, *probing)
+            heard = slots.join(passed.heard) * self.receive_gain
             if self.whitening is not None:
                 heard = self.whitening(heard, (self.noise.amplitude * self.receive_gain).square())
             return self.combiner(heard)
@@ -143,11 +155,12 @@ class AirLinear(Link):
         """Take a precoded and scaled batch to the receiver, with the gradient's way back."""
         medium, leading, feed_back = self.medium, sent.shape[:-1], None
         uses, feeds_back = leading.numel(), self.training and self.distributed
-        ends, levels = self.ends(uses), self.stage_levels(uses)
+        samples = uses // self.power.slots
+        ends, levels = self.ends(samples), self.stage_levels(samples)
         medium.apply_probed_phases()
         if feeds_back:
             back = self.noise.draw(*sent.shape) if feedback_noise is None else feedback_noise
-            allowed = self.power.max_power * (uses // self.power.sharing(uses))
+            allowed = self.power.max_power * (uses // self.power.sharing(samples))
             feed_back = over_the_air(medium, ends, allowed, back, levels)
         noise = self.noise.draw(*leading, medium.n_rx) if noise is None else noise
         air = self._air(self.training and not feeds_back, levels)
@@ -158,7 +171,8 @@ class AirLinear(Link):
                 probed = probe(medium, ends, sent, turns, probe_noise)
                 passed = passed._replace(heard=passed.heard + probed)
             # The batch, its gradient and its probe; the gradient's scale and each probe's result.
-            self.power.count_training(uses * (2 + probes), control_values=1 + uses * probes)
+            results = samples * self.uses * probes
+            self.power.count_training(uses * (2 + probes), control_values=1 + results)
         for listener in self.listeners:
             listener(passed)
         return passed
@@ -189,7 +203,7 @@ class AirLinear(Link):
 
     def draw_noise(self, *leading: int) -> tuple[Tensor, ...]:
         """The noise arguments that ``forward`` would draw for inputs ``[*leading, n_in]``."""
-        feeds_back = self.training and self.distributed
+        feeds_back, leading = self.training and self.distributed, (*leading, *self.slots.shape)
         feedback = [self.noise.draw(*leading, self.medium.n_tx)] if feeds_back else []
         noise = self.noise.draw(*leading, self.medium.n_rx)
         probing = self._draw_probing(*leading) if feeds_back and self.probes else ()
@@ -197,7 +211,9 @@ class AirLinear(Link):
 
     def _draw_probing(self, *leading: int) -> tuple[Tensor, Tensor]:
         noise = self.noise.draw(*leading, self.medium.n_rx)
-        turns = draw_turns(self.noise, self.medium.probed_sizes, *leading)
+        # The surface holds one pattern for all subcarriers of a symbol.
+        symbols = (*leading[:-1], 1) if self.medium.ofdm_band.is_wide else leading
+        turns = draw_turns(self.noise, self.medium.probed_sizes, *symbols)
         return noise, turns.to(self.noise.amplitude)
 
     def follow_levels(self, power_change_db: float, channel_change_db: float) -> None:
@@ -220,11 +236,11 @@ class AirLinear(Link):
             self.receive_gain.mul_((powers[0] / powers[1]) ** 0.5)
 
     def precoder_matrix(self) -> Tensor:
-        """F1, complex ``[n_tx, n_in]``. Under ``per_batch`` each batch is scaled once more."""
+        """F1, complex ``[slots · n_tx, n_in]``. Under ``per_batch`` each batch is scaled again."""
         return self.precoder.matrix * self.power.steady_gain()
 
     def combiner_matrix(self) -> Tensor:
-        """F2 with the gain and the whitening folded in, complex ``[n_out, n_rx]``."""
+        """F2 with the gain and the whitening folded in, complex ``[n_out, slots · n_rx]``."""
         matrix = self.combiner.matrix * self.receive_gain
         return matrix if self.whitening is None else matrix @ self.whitening.matrix
 

@@ -13,6 +13,7 @@ from airfc_lightning.physical.amplification import Levels
 from airfc_lightning.physical.media import SimulatedMedium, require_amplifiable
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.physical.response import Air, Opaque
+from airfc_lightning.physical.slots import Slots
 from airfc_lightning.physical.transmission import Ends, Transmission
 
 
@@ -21,6 +22,8 @@ class Link(FullPrecision):
 
     # A link that the first release pickled has none of its own.
     transceiver: Transceiver = FULL
+    # The symbols in time over which one sample, or one tile, is spread.
+    uses = 1
     power: PowerNormalisation
     medium: Medium
     noise: Noise
@@ -33,6 +36,23 @@ class Link(FullPrecision):
     is_settable = False
     # Whether it does that by itself, whenever its medium's realisation is new.
     sets_itself = False
+
+    @property
+    def slots(self) -> Slots:
+        """The subcarriers and uses of one sample, or of one tile."""
+        return Slots(self.medium.ofdm_band, self.uses)
+
+    @property
+    def widths(self) -> tuple[int, int]:
+        """The rows of F1 and the columns of F2: each end's antennas, in every slot."""
+        count = self.slots.count
+        return count * self.medium.n_tx, count * self.medium.n_rx
+
+    def digital_macs(self, n_in: int, n_out: int) -> float:
+        """The real multiplications of both ends for a channel use, with OFDM's transforms."""
+        medium = self.medium
+        transforms = medium.ofdm_band.transform_macs * (medium.n_tx + medium.n_rx)
+        return self.transceiver.macs(n_in, n_out, medium.n_tx, medium.n_rx) + transforms
 
     @property
     def stages(self) -> StageControl | None:
@@ -51,10 +71,10 @@ class Link(FullPrecision):
         """Of the amplifying stages, for one of a batch's ``uses``; ``None`` if there are none."""
         return None if self.stages is None else self.stages.levels(self.power, self.noise, uses)
 
-    def ends(self, uses: int = 1) -> Ends:
-        """The chains and levels that each of a batch's ``uses`` meets at the antennas."""
+    def ends(self, samples: int = 1) -> Ends:
+        """The chains and levels that each channel use of a batch meets at the antennas."""
         return self.medium.link_ends(
-            self.power.max_power / self.power.sharing(uses), self.noise.amplitude
+            self.power.max_power / self.power.sharing(samples), self.noise.amplitude
         )
 
     def bare_air(self, known: bool) -> Air:

@@ -25,15 +25,17 @@ class PowerNormalisation(OpensUncountedTraining):
         budget: ``per_batch`` gives the whole batch the energy P_tx, as the paper does.
             ``per_sample`` holds the mean power of a channel use to P_tx, with a running mean in
             evaluation. ``None`` scales nothing: the precoder itself must keep to P.
+        slots: the channel uses of one row of the signal, each of which brings a budget of P.
 
     Attributes:
-        trained_uses: the channel uses in training's largest batch; 0 if that is not known.
+        trained_uses: the rows in training's largest batch; 0 if that is not known.
         training_uses: the channel uses that training has taken so far, on all ranks; negative if
             its start was not counted.
         control_values: the real numbers that it has sent over the control channel.
     """
 
     trained_uses = training_uses = control_values = 0
+    slots = 1
     _evaluated_uses = 0
     _has_warned = False
     max_power: Tensor
@@ -45,13 +47,14 @@ class PowerNormalisation(OpensUncountedTraining):
         budget: Budget | None,
         momentum: float = 0.05,
         shape: tuple[int, ...] = (),
+        slots: int = 1,
     ) -> None:
         super().__init__()
         require(
             budget in ("per_batch", "per_sample", None),
             f"budget={budget} must be per_batch, per_sample or None.",
         )
-        self.budget, self.momentum = budget, momentum
+        self.budget, self.momentum, self.slots = budget, momentum, slots
         # ln(P_tx / P): always a positive power, and the same number in any units.
         self.log_share = nn.Parameter(torch.zeros(shape), requires_grad=budget is not None)
         self.register_buffer("max_power", torch.tensor(checked_power(power_db)))
@@ -86,7 +89,8 @@ class PowerNormalisation(OpensUncountedTraining):
         """What brings a signal of this root power to P_tx."""
         log_share = self.log_share if self.training else self.log_share.clamp(max=0)
         # Silence stays silence. An epsilon here would depend on the units.
-        gain = (self.max_power * log_share.exp()).sqrt() / (amplitude + (amplitude == 0))
+        allowed = self.max_power if self.slots == 1 else self.max_power * self.slots
+        gain = (allowed * log_share.exp()).sqrt() / (amplitude + (amplitude == 0))
         return gain.to(log_share.dtype)
 
     def _watch_batch(self, uses: int) -> None:
@@ -119,7 +123,7 @@ class PowerNormalisation(OpensUncountedTraining):
         self.trained_uses, self.training_uses, self.control_values = state.tolist()
 
     def sharing(self, uses: int) -> int:
-        """How many of a batch's ``uses`` channel uses share one budget."""
+        """How many of a batch's ``uses`` rows share one budget."""
         return uses if self.budget == "per_batch" else 1
 
     def of_one_use(self) -> float:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.func import debug_unwrap
 
+from airfc_lightning.channels.band import Band
 from airfc_lightning.layers.energy import energies, energy
 from airfc_lightning.layers.wide import wide_anywhere
 
@@ -25,6 +26,7 @@ class Traffic:
         coded_uses: those of a coded link, which carried ``bits``.
         peak: the largest ‖F1 x‖², where it was looked for; it is no sum.
         stages: the energy that each amplifying stage radiated.
+        by_subcarrier: ``radiated`` on each of them, if there are several.
     """
 
     uses: float = 0
@@ -37,6 +39,7 @@ class Traffic:
     bits: float = 0
     peak: float = 0.0
     stages: tuple[float, ...] = ()
+    by_subcarrier: tuple[float, ...] = ()
 
     @property
     def energy(self) -> float:
@@ -48,13 +51,22 @@ class Traffic:
             own.name: getattr(self, own.name) + getattr(other, own.name) for own in fields(self)
         }
         sums["peak"] = max(self.peak, other.peak)
-        sums["stages"] = tuple(map(sum, zip_longest(self.stages, other.stages, fillvalue=0.0)))
+        for name in ("stages", "by_subcarrier"):
+            pairs = zip_longest(getattr(self, name), getattr(other, name), fillvalue=0.0)
+            sums[name] = tuple(map(sum, pairs))
         return Traffic(**sums)
 
 
 def wide_energy(signal: Tensor) -> float:
     """‖signal‖², whose squares can underflow float32 in physical units."""
     return plain_number(energy(wide_anywhere(signal).to(torch.complex128)))
+
+
+def by_subcarrier(signal: Tensor, band: Band) -> tuple[float, ...]:
+    """The energy on each subcarrier of a signal ``[..., F, antennas]``; none if it has one."""
+    if not band.is_wide or debug_unwrap(signal) is not signal:
+        return ()
+    return tuple(energies(signal.transpose(0, -2).flatten(1).unsqueeze(-1)).tolist())
 
 
 def peak_power(signal: Tensor) -> float:

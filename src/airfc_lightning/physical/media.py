@@ -22,7 +22,8 @@ from airfc_lightning.physical.amplification import Amplified, Levels, mean_momen
 from airfc_lightning.physical.impairments import ChainStage, Hardware, Impairment
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.physical.pilots import Sounding, pilots_among
-from airfc_lightning.physical.response import Given, ProductOfHops, Response
+from airfc_lightning.physical.response import Given, OverBand, ProductOfHops, Response
+from airfc_lightning.physical.slots import Slots
 from airfc_lightning.seeding import stream
 from airfc_lightning.surfaces.elements import UnitSurface
 from airfc_lightning.surfaces.stages import Stage
@@ -59,7 +60,7 @@ class SimulatedMedium(Medium):
         impairments: Sequence[Impairment] = (),
     ) -> None:
         super().__init__(channel.n_tx, channel.n_rx)
-        self.channel, self.noise_db = channel, channel.noise_db
+        self.channel, self.noise_db, self.ofdm_band = channel, channel.noise_db, channel.ofdm_band
         self.surface = UnitSurface() if surface is None else surface
         self.route = self.plan_route(len(channel.surface_sizes))
         if self.route:
@@ -67,6 +68,10 @@ class SimulatedMedium(Medium):
         require(
             bool(self.route) or not self.surface.amplifies,
             "A medium without a surface has nothing that could amplify. Use ris=unit with it.",
+        )
+        require(
+            not (self.ofdm_band.is_wide and self.surface.amplifies),
+            "An amplifying surface works on one subcarrier only. Use ris=unit, or one subcarrier.",
         )
         self.impairments = [impairment for impairment in impairments if impairment.active]
         for impairment in self.impairments:
@@ -163,7 +168,9 @@ class SimulatedMedium(Medium):
         """
         response = self._declared_response(known, stage, channel)
         matrix = own_matrix(self, known, stage, channel)
-        return response if matrix is None else Given(response.channel, response.stage, matrix)
+        if matrix is None:
+            return response
+        return self._over_band(Given(response.channel, response.stage, matrix), response.stage)
 
     def respond_back(self, radiated: Tensor, levels: Levels) -> Response:
         """The true way back through amplifying stages, which scale themselves again for it."""
@@ -189,7 +196,9 @@ class SimulatedMedium(Medium):
     def send_turned(self, signal: Tensor, turns: Tensor) -> Tensor:
         # Each row has a reflection of its own, and an element that is not turned stays as it is.
         turned = self.stage().map(lambda v: v * torch.complex(1 - turns.abs(), turns))
-        return self.respond(False, turned).carry(signal.unsqueeze(-2)).view(*signal.shape[:-1], -1)
+        return (
+            self.respond(False, turned).carry(signal.unsqueeze(-2)).reshape(*signal.shape[:-1], -1)
+        )
 
     @cpu_by_default()
     def random_phases(self, *name: int | str) -> Tensor:
@@ -210,7 +219,7 @@ class SimulatedMedium(Medium):
         if (kept := self._buffers.get(_KEPT)) is None:
             return self.respond(False).carry(signal, reverse)
         matrix = torch.view_as_complex(kept)
-        return signal @ (matrix if reverse else matrix.mT)
+        return Slots(self.ofdm_band).carry(matrix.mT if reverse else matrix, signal)
 
     @torch.no_grad()
     def keep_matrix(self) -> None:
@@ -349,9 +358,15 @@ class SimulatedMedium(Medium):
         self, known: bool, stage: Stage | None = None, channel: Realisation | None = None
     ) -> Response:
         if known:
-            return self.response_class(channel or self.estimate, stage or self.stage())
-        built = self.true_stage() if stage is None else self._as_built(stage)
-        return self.response_class(channel or self.truth, built)
+            channel, stage = channel or self.estimate, stage or self.stage()
+        else:
+            channel = channel or self.truth
+            stage = self.true_stage() if stage is None else self._as_built(stage)
+        shared = stage.with_last_axis() if self.ofdm_band.is_wide else stage
+        return self._over_band(self.response_class(channel, shared), stage)
+
+    def _over_band(self, each: Response, stage: Stage) -> Response:
+        return OverBand(each, stage, Slots(self.ofdm_band)) if self.ofdm_band.is_wide else each
 
     def _as_built(self, stage: Stage) -> Stage:
         if self.hardware is None:

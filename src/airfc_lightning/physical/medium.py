@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from airfc_lightning.capabilities import Capability, require_capabilities
+from airfc_lightning.channels.band import NARROWBAND, Band
 from airfc_lightning.compat.subclasses import inferred_capabilities, overrides
 from airfc_lightning.errors import InputError, require
 from airfc_lightning.layers.precision import FullPrecision
@@ -35,11 +36,14 @@ class Medium(FullPrecision, ABC):
         probed_sizes: the elements that probing can turn, for each reflection on the way.
         noise_db: the σ² that a link uses unless it is given one.
         pilot_uses: the channel uses that estimating one realisation takes.
+        ofdm_band: its subcarriers. With several, signals are ``[..., F, antennas]``, and H is
+            ``[F, n_rx, n_tx]``.
     """
 
     # Users' subclasses share this namespace, so a new member must not take an everyday name.
     noise_db: float = 0.0
     pilot_uses: int = 0
+    ofdm_band: Band = NARROWBAND
     _settable: tuple[int, ...] = ()
     _chain_stages: Sequence[ChainStage] = ()
     _way_to_probing = (
@@ -91,7 +95,7 @@ class Medium(FullPrecision, ABC):
 
     def link_ends(self, power: Tensor | float, noise_amplitude: Tensor | float) -> Ends:
         """This medium's transmit and receive chains, on a link with these levels."""
-        return Ends(self._chain_stages, power, noise_amplitude)
+        return Ends(self._chain_stages, power, noise_amplitude, self.ofdm_band.is_wide)
 
     def check_probing(self) -> None:
         """Refuse to be trained without channel knowledge, unless the phases can be probed."""
@@ -149,6 +153,11 @@ class Medium(FullPrecision, ABC):
         """
         return False
 
+    def unit_pilots(self, dtype: torch.dtype, device: torch.device) -> Tensor:
+        """A signal with one row for each antenna, which sends a 1 on every subcarrier."""
+        pilots = torch.eye(self.n_tx, dtype=dtype, device=device)
+        return pilots.expand(*self.ofdm_band.shape, -1, -1).transpose(0, -2)
+
     @torch.no_grad()
     def sound(self) -> float:
         """‖H‖²_F / (n_tx n_rx), measured by sending one pilot from each antenna."""
@@ -157,5 +166,5 @@ class Medium(FullPrecision, ABC):
             return 1.0
         self.apply_probed_phases()
         dtype = torch.promote_types(like.dtype, torch.complex64)
-        pilots = torch.eye(self.n_tx, dtype=dtype, device=like.device)
+        pilots = self.unit_pilots(dtype, like.device)
         return float(wide_anywhere(self(pilots).abs()).square().mean())

@@ -33,7 +33,8 @@ class Pilots(Impairment):
     """Each realisation is known only by least squares on noisy pilots, hardware faults included.
 
     A pilot is one channel use from one antenna. A fixed surface, or none, takes N_tx of them for H.
-    A tunable one takes N_tx under each of M patterns, and under one more for a direct path.
+    A tunable one takes N_tx under each of M patterns, and under one more for a direct path. Each
+    subcarrier has its own pilots, and is estimated by itself.
 
     Args:
         repeats: how often all pilots are sent and averaged; 0 is perfect knowledge.
@@ -100,21 +101,22 @@ class Sounding:
             "Set impairments.pilots.repeats=0; impairments.estimation.error_db still applies.",
         )
         self.patterns: Tensor | None = None
+        subcarriers = medium.ofdm_band.subcarriers
         if tunable is not None:
             medium.require_capabilities(
                 "Estimating each path from pilots", _TO_PART_PATHS, _WAY_OUT
             )
             elements = sum(truth.stage_sizes)
-            entries = elements * medium.n_tx * medium.n_rx
+            entries = elements * medium.n_tx * medium.n_rx * subcarriers
             require(
                 elements <= MAX_SOUNDED_ELEMENTS and entries <= MAX_SOUNDED_ENTRIES,
-                f"Pilots serve up to M={MAX_SOUNDED_ELEMENTS} and M·N_tx·N_rx="
+                f"Pilots serve up to M={MAX_SOUNDED_ELEMENTS} and M·N_tx·N_rx·subcarriers="
                 f"{MAX_SOUNDED_ENTRIES:,}, and this has {elements} and {entries:,}. {_WAY_OUT}",
             )
             design = _best_design(tunable, elements, truth.direct is not None)
             self.patterns, self._inverse = design[:, :elements], torch.linalg.inv(design)
         rounds = 1 if self.patterns is None else len(self.patterns)
-        self.uses = pilots.repeats * rounds * medium.n_tx
+        self.uses = pilots.repeats * rounds * medium.n_tx * subcarriers
 
     @torch.no_grad()
     def estimate(
@@ -136,16 +138,21 @@ class Sounding:
         paths = (self._inverse @ heard.flatten(1)).view(heard.shape)
         elements = self.patterns.shape[1]
         direct = None if truth.direct is None else paths[elements]
-        return Realisation(_rank_one_hops(paths[:elements]), direct)
+        first, second = _rank_one_hops(paths[:elements].movedim(0, -3).flatten(0, -3))
+        sizes = (*medium.ofdm_band.shape, elements)
+        hops = first.unflatten(0, sizes), second.mT.unflatten(0, sizes).mT
+        return Realisation(hops, direct)
 
     def _measure(self, medium: Medium, response: Response, generator: torch.Generator) -> Tensor:
         """(H √P I + N) / √P, averaged; the mean of the repeats' noise is drawn at once."""
         rounds, amplitude = () if self.patterns is None else (len(self.patterns),), self.power**0.5
-        shape = (*rounds, medium.n_rx, medium.n_tx)
-        noise = widen(torch.randn(shape, dtype=torch.complex64, generator=generator)).mT
-        pilots = amplitude * torch.eye(medium.n_tx, dtype=torch.complex128)
+        shape = (*rounds, *medium.ofdm_band.shape, medium.n_rx, medium.n_tx)
+        noise = widen(torch.randn(shape, dtype=torch.complex64, generator=generator))
+        pilots = amplitude * medium.unit_pilots(noise.dtype, noise.device)
+        pilots = pilots.expand(*rounds, *pilots.shape)
         ends = medium.link_ends(self.power, amplitude * self.error_std)
-        return transmit(pilots, response, ends, noise).heard.mT.contiguous() / amplitude
+        heard = transmit(pilots, response, ends, noise.movedim(-1, len(rounds))).heard
+        return heard.movedim(len(rounds), -1).contiguous() / amplitude
 
 
 def pilots_among(impairments: Sequence[Impairment]) -> Pilots | None:

@@ -12,6 +12,7 @@ from torch import Tensor
 from airfc_lightning.capabilities import Capability
 from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.layers.wide import moved
+from airfc_lightning.physical.slots import Slots
 from airfc_lightning.surfaces.stages import Stage
 
 
@@ -117,3 +118,26 @@ class Given(Response):
     def __init__(self, channel: Realisation, stage: Stage, matrix: Tensor) -> None:
         super().__init__(channel, stage)
         self.matrix = matrix
+
+
+class OverBand(Response):
+    """A response on every subcarrier: H is ``[..., F, n_rx, n_tx]``, and signals ``[..., F, n]``.
+
+    Args:
+        each: the response to hops with a subcarrier axis, whose stage broadcasts over that.
+    """
+
+    def __init__(self, each: Response, stage: Stage, slots: Slots) -> None:
+        super().__init__(each.channel, stage)
+        self._each, self._slots = each, slots
+
+    def transfer(self) -> Tensor:
+        return self._each.matrix
+
+    @cached_property
+    def noise(self) -> Tensor:
+        return self.matrix.new_zeros(0)
+
+    def carry(self, signal: Tensor, reverse: bool = False) -> Tensor:
+        matrix = moved(self.matrix, signal.device).to(signal.dtype)
+        return self._slots.carry(matrix.mT if reverse else matrix, signal)

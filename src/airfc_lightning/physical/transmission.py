@@ -24,11 +24,23 @@ class Ends:
     Attributes:
         power: the budget of one channel use.
         noise_amplitude: σ at each hearing antenna.
+        is_ofdm: whether signals have a subcarrier axis. The chains then act on samples in time.
     """
 
     chain: Sequence[ChainStage]
     power: Tensor | float
     noise_amplitude: Tensor | float
+    is_ofdm: bool = False
+
+    def through_chain(self, signal: Tensor, step: Callable[[ChainStage, Tensor], Tensor]) -> Tensor:
+        """``signal`` after each stage's ``step``."""
+        if in_time := self.is_ofdm and bool(self.chain):
+            signal = torch.fft.ifft(torch.fft.ifftshift(signal, -2), dim=-2, norm="ortho")
+        for stage in self.chain:
+            signal = step(stage, signal)
+        if in_time:
+            signal = torch.fft.fftshift(torch.fft.fft(signal, dim=-2, norm="ortho"), -2)
+        return signal
 
 
 class Transmission(NamedTuple):
@@ -54,8 +66,7 @@ def transmit(
         unit_noise: CN(0, 1) for each hearing antenna; ``None`` adds no noise.
         feed_back: joins what arrived to what was radiated, in place of autograd.
     """
-    for stage in ends.chain:
-        signal = stage.transmit(signal, ends.power)
+    signal = ends.through_chain(signal, lambda stage, own: stage.transmit(own, ends.power))
     with torch.set_grad_enabled(torch.is_grad_enabled() and feed_back is None):
         radiated = signal if feed_back is None else signal.detach().resolve_conj()
         air = air if isinstance(air, Air) else air(radiated)
@@ -63,6 +74,5 @@ def transmit(
     heard = arrived = arrived if feed_back is None else feed_back(arrived, signal, air)
     if unit_noise is not None:
         heard = heard + air.noise_at_antennas(unit_noise, ends.noise_amplitude)
-    for stage in ends.chain:
-        heard = stage.receive(heard)
+    heard = ends.through_chain(heard, lambda stage, own: stage.receive(own))
     return Transmission(signal, arrived, heard, air)

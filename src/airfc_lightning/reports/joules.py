@@ -15,10 +15,10 @@ class Assumptions(Protocol):
 
 
 def physical_costs(
-    metrics: Metrics, assumed: Assumptions, bandwidth_hz: float, elements: int
+    metrics: Metrics, assumed: Assumptions, symbols_hz: float, elements: int
 ) -> dict[str, float]:
     """``cost/seconds``, ``cost/joules`` and ``cost/digital_joules``, from a test's counts."""
-    seconds = metrics["cost/channel_uses"] / bandwidth_hz
+    seconds = _symbols(metrics) / symbols_hz
     at_the_ends = sum(_at_the_ends(metrics | {"cost/seconds": seconds}, assumed).values())
     return {
         "cost/seconds": seconds,
@@ -33,8 +33,13 @@ def joules_by_part(metrics: Metrics, assumed: Assumptions) -> dict[str, float]:
     return parts | {"surface": metrics["cost/joules"] - sum(parts.values())}
 
 
+def _symbols(metrics: Metrics) -> float:
+    """The subcarriers of a symbol are sent at once, and each radiates for all of its time."""
+    return metrics["cost/channel_uses"] / metrics.get("link/subcarriers", 1)
+
+
 def _at_the_ends(metrics: Metrics, assumed: Assumptions) -> dict[str, float]:
-    radiated_j = metrics["cost/energy"] * metrics["cost/seconds"] / metrics["cost/channel_uses"]
+    radiated_j = metrics["cost/energy"] * metrics["cost/seconds"] / _symbols(metrics)
     return {
         "amplifiers": radiated_j / assumed.amplifier_efficiency,
         "conversions": metrics["cost/conversions"] * assumed.conversion_j,

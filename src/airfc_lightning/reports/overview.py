@@ -20,6 +20,7 @@ from airfc_lightning.solvers.problem import History
 
 MAX_HISTORIES = 32
 MAX_NUMBERED_LAYERS = 25
+MAX_BAND_MODES = 4
 
 
 @dataclass(frozen=True)
@@ -27,20 +28,33 @@ class LinkView:
     """What is drawn of a link: H's singular values in dB, and Θ's diagonal for each surface.
 
     An amplifying stage's gain follows what it hears, so H is then without those gains, and each
-    surface's amplitudes are relative to its largest.
+    surface's amplitudes are relative to its largest. With subcarriers the singular values are
+    those of all together.
+
+    Attributes:
+        band_db: the singular values on each subcarrier, ``[F, modes]``, if there are several.
+        band_power: the mean power that each of them radiated.
     """
 
     spectrum_db: np.ndarray
     surfaces: list[np.ndarray]
     layer_shape: tuple[int, int] | None = None
     amplifies: bool = False
+    band_db: np.ndarray | None = None
+    band_power: Sequence[float] = ()
 
     @classmethod
     @torch.no_grad()
-    def of(cls, medium: SimulatedMedium, carrying: Response | None = None) -> Self:
+    def of(
+        cls,
+        medium: SimulatedMedium,
+        carrying: Response | None = None,
+        band_power: Sequence[float] = (),
+    ) -> Self:
         """The view of a medium as it is set now, or of its response while ``carrying`` a signal."""
         response, lacks_gains = carrying or medium.respond(False), medium.amplifies and not carrying
-        values = torch.linalg.svdvals(widen(response.matrix)).numpy()
+        each = torch.linalg.svdvals(widen(response.matrix)).numpy()
+        values = -np.sort(-each, axis=None)
         # Anything further down is float32 rounding.
         real_modes = values[values > 1e-7 * values[0]]
         edges = np.cumsum(medium.channel.surface_sizes)[:-1]
@@ -49,7 +63,10 @@ class LinkView:
         if lacks_gains:
             surfaces = [own / (np.abs(own).max() or 1) for own in surfaces]
         spectrum_db = 20 * np.log10(real_modes)
-        return cls(spectrum_db, surfaces, medium.channel.layer_shape, lacks_gains)
+        alive = np.where(each > 1e-7 * values[0], each, np.nan)
+        band_db = 20 * np.log10(alive) if medium.ofdm_band.is_wide else None
+        shape = medium.channel.layer_shape
+        return cls(spectrum_db, surfaces, shape, lacks_gains, band_db, band_power)
 
 
 def draw_overview(
@@ -66,9 +83,14 @@ def draw_overview(
         metric: the run's result, whose validation twin is drawn beside the losses.
     """
     panels = 1 + (link is not None) + bool(link and link.surfaces)
-    with picture(path, size=(max(3.7 * panels, 5.5), 3.3)) as figure:
+    rows = 1 + (link is not None and link.band_db is not None)
+    with picture(path, size=(max(3.7 * panels, 5.5), 0.6 + 2.7 * rows)) as figure:
         add_title(figure, title)
-        axes = figure.subplots(1, panels, squeeze=False)[0]
+        grid = figure.add_gridspec(rows, panels)
+        axes = [figure.add_subplot(grid[0, column]) for column in range(panels)]
+        if link is not None and link.band_db is not None:
+            gain, power = map(figure.add_subplot, grid[1, :].subgridspec(1, 2))  # type: ignore[call-overload]
+            _draw_band(gain, power, link.band_db, link.band_power)
         if histories:
             _draw_convergence(axes[0], histories)
         else:
@@ -118,6 +140,20 @@ def _draw_spectrum(axes: Axes, link: LinkView) -> None:
     axes.plot(np.arange(1, len(link.spectrum_db) + 1), link.spectrum_db, "o-", markersize=3)
     title = "H without the stages' gains" if link.amplifies else "Singular values of H"
     axes.set(title=title, xlabel="Mode", ylabel="Power gain (dB)")
+
+
+def _draw_band(gain: Axes, power: Axes, band_db: np.ndarray, powers: Sequence[float]) -> None:
+    for mode, colour in enumerate(COLOURS[: min(MAX_BAND_MODES, band_db.shape[1])]):
+        gain.plot(band_db[:, mode], ".-", color=colour, markersize=3, label=f"Mode {mode + 1}")
+    if band_db.shape[1] > 1:
+        gain.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    gain.set(title="H over frequency", xlabel="Subcarrier", ylabel="Power gain (dB)")
+    if powers:
+        power.stairs(powers, np.arange(len(powers) + 1) - 0.5, fill=True, color=COLOURS[0])
+    power.set(title="Where the power went", xlabel="Subcarrier", ylabel="Radiated power, linear")
+    for axes in (gain, power):
+        axes.set_xlim(-0.5, len(band_db) - 0.5)
+        axes.xaxis.set_major_locator(MaxNLocator(8, integer=True))
 
 
 def _draw_layers(axes: Axes, layers: Sequence[np.ndarray], rows: int, columns: int) -> None:

@@ -100,8 +100,8 @@ class Blueprint(ABC):
         settings = self.settings
         medium, solver = simulated(build_run_medium(settings, n_in, n_out)), build_solver(settings)
         kind = transceiver_named(settings.link.transceiver)
-        solver.check_link(medium, kind)
-        choices |= {"transceiver": kind, "share_surface": kind.mixes}
+        solver.check_link(medium, kind, settings.link.uses)
+        choices |= {"transceiver": kind, "share_surface": kind.mixes, "uses": settings.link.uses}
         if not kind.mixes:  # Each feature needs an antenna, so a larger layer is tiled.
             choices["tile"] = None
         if settings.learns_weights:

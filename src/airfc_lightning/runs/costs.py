@@ -49,15 +49,16 @@ def run_costs(parts: Parts, metrics: Metrics) -> dict[str, float]:
         costs["cost/training_uses"] = sum(power.training_uses for power in counted)
         costs["cost/control_values"] = sum(power.control_values for power in counted)
     medium = links[0].medium
+    if (band := medium.ofdm_band).is_wide:
+        costs["link/subcarriers"] = band.subcarriers
     if (
         isinstance(medium, SimulatedMedium)
         and medium.channel.bandwidth_hz
         and "cost/energy" in metrics
     ):
         elements = 0 if medium.surface.is_absent else sum(medium.stage_sizes)
-        costs |= physical_costs(
-            metrics, parts.settings.energy, medium.channel.bandwidth_hz, elements
-        )
+        symbols_hz = medium.channel.bandwidth_hz / band.stretch
+        costs |= physical_costs(metrics | costs, parts.settings.energy, symbols_hz, elements)
     return costs
 
 

@@ -42,6 +42,7 @@ class Outcome:
     Attributes:
         logged: the names that the Trainer has sent to the loggers already.
         histories: the solver's progress on each realisation, in emulation.
+        subcarrier_powers: what each subcarrier radiated in the test, if there are several.
         layers: each converted layer's figures, for a user's network.
         channel: what was read, if the channel is a recorded one.
         notes: what a reader of the figures must know, as lines of the summary.
@@ -52,6 +53,7 @@ class Outcome:
     is_converted: bool = False
     logged: set[str] = field(default_factory=set)
     histories: list[History] = field(default_factory=list)
+    subcarrier_powers: list[float] = field(default_factory=list)
     layers: LinkReport | None = None
     whereabouts: dict[str, str] = field(default_factory=dict)
     channel: str = ""
@@ -142,6 +144,7 @@ def _test(parts: Parts, past: Past, outcome: Outcome, shows_progress: bool) -> N
                     outcome.histories = callback.histories
             bar.update()
     outcome.metrics |= over_draws(rows)
+    outcome.subcarrier_powers = meters[0].subcarrier_powers if meters else []
     outcome.notes |= draw_notes(parts, past, schedules, rows)
     if count > 1:
         outcome.logged -= set(rows[0])

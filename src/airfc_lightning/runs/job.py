@@ -147,7 +147,8 @@ class Job:
             write_csv(self.folder.layers, rows)
         # Of tiles with a setting each, the first is shown.
         media = [*map(one_surface, parts_of(parts.module.eval(), ConvertedLayer)[:1])]
-        link = next(map(LinkView.of, media + parts_of(parts.module, SimulatedMedium)), None)
+        media += parts_of(parts.module, SimulatedMedium)
+        link = LinkView.of(media[0], None, outcome.subcarrier_powers) if media else None
         confusion, classes = _confusion(parts)
         parts.dashboards.log_results(
             metrics,

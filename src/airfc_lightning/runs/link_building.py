@@ -161,7 +161,9 @@ class LinkMaker:
         if settings.traits.adapts:
             levels: Any = {"power_db": link.P_max_db, "noise_db": link.noise_db}
             options: Any = vars(build_practice(settings)) | {"solver": build_solver(settings)}
-            self.made.append(AdaptiveLinear(n_in, n_out, medium, **levels, **options, seed=seed))
+            self.made.append(
+                AdaptiveLinear(n_in, n_out, medium, **levels, **options, seed=seed, uses=link.uses)
+            )
             return self.made[-1]
         if not settings.traits.feeds_back:
             medium.require_capabilities(
@@ -179,6 +181,7 @@ class LinkMaker:
                 whiten=link.whiten,
                 seed=seed,
                 transceiver=link.transceiver,
+                uses=link.uses,
             )
         )
         return self.made[-1]

@@ -17,9 +17,11 @@ from airfc_lightning.errors import require
 from airfc_lightning.files.weights import Weight, find_weight, read_matrix
 from airfc_lightning.layers.precision import widen
 from airfc_lightning.link.budget import PowerBudget
+from airfc_lightning.link.traffic import by_subcarrier
 from airfc_lightning.physical.amplification import Levels, driven
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.physical.response import Response
+from airfc_lightning.physical.slots import Slots
 from airfc_lightning.reports.overview import LinkView, draw_overview
 from airfc_lightning.reports.solution_file import ENDINGS, write_solution
 from airfc_lightning.runs.link_building import build_medium, build_solver
@@ -45,6 +47,7 @@ class Solved:
     weight: Weight
     medium: SimulatedMedium
     loss_db: float | None
+    slots: Slots
 
 
 def solve_to_file(settings: SolveSettings, warning: str = "") -> Solved:
@@ -79,6 +82,7 @@ def solve_to_file(settings: SolveSettings, warning: str = "") -> Solved:
         covariance=covariance,
         sensitivity=sensitivity,
         transceiver=settings.link.transceiver,
+        uses=settings.link.uses,
         progress=True,
     )
     count = len(solution.precoder)
@@ -93,9 +97,15 @@ def solve_to_file(settings: SolveSettings, warning: str = "") -> Solved:
     as_set = partial(_as_set, medium.double().eval(), solution, levels, covariance)
     _write(output, solution, medium, extras)
     title = f"{output.name} (channel and phases of the last realisation)"
-    view = LinkView.of(medium, as_set(count - 1))
+    slots = Slots(medium.ofdm_band, link.uses)
+    sent = Weighting.of(None if covariance is None else widen(covariance), None).sent(
+        solution.precoder[-1]
+    )
+    powers = [own / slots.uses for own in by_subcarrier(slots.split(sent.mT), slots.band)]
+    view = LinkView.of(medium, as_set(count - 1), powers)
     draw_overview(output.with_suffix(".png"), title, [], solution.histories, view)
-    return Solved(output, solution, found, medium, _loss_db(solution, medium, as_set, covariance))
+    lost = _loss_db(solution, medium, slots, as_set, covariance)
+    return Solved(output, solution, found, medium, lost, slots)
 
 
 def _checked_output(settings: SolveSettings) -> Path:
@@ -178,6 +188,7 @@ def _as_set(
 def _loss_db(
     solution: Solution,
     medium: SimulatedMedium,
+    slots: Slots,
     as_set: Callable[[int], Response],
     covariance: Tensor | None,
 ) -> float | None:
@@ -186,7 +197,7 @@ def _loss_db(
         return None
     powers = torch.zeros(2, dtype=torch.float64)
     for index, precoder in enumerate(solution.precoder):
-        for place, matrix in enumerate((precoder, as_set(index).matrix @ precoder)):
+        for place, matrix in enumerate((precoder, slots.times(as_set(index).matrix, precoder))):
             powers[place] += PowerBudget.spent(
                 matrix, None if covariance is None else widen(covariance)
             )

@@ -204,6 +204,16 @@ def _given_noise(setup: _Setup, key: str) -> str | None:
     return "because link.noise_db sets the noise"
 
 
+def _one_subcarrier(setup: _Setup, key: str) -> str | None:
+    is_narrow = setup.is_simulated and not setup.channel.ofdm_band.is_wide
+    return "because the channel has one subcarrier" if is_narrow else None
+
+
+def _several_subcarriers(setup: _Setup, key: str) -> str | None:
+    is_wide = setup.is_simulated and setup.channel.ofdm_band.is_wide
+    return "because with subcarriers channel.spacing_hz takes its place" if is_wide else None
+
+
 def _no_units(setup: _Setup, key: str) -> str | None:
     if setup.is_simulated and setup.channel.bandwidth_hz is not None:
         return None
@@ -260,6 +270,8 @@ _CONDITIONS: tuple[tuple[tuple[str, ...], Callable[[_Setup, str], str | None]], 
     (("ris.M",), _own_size),
     (("impairments",), _idle_impairment),
     (("channel.coherence",), _no_fading),
+    (("channel.spacing_hz", "channel.delay_spread_s", "channel.prefix_s"), _one_subcarrier),
+    (("channel.bandwidth_hz",), _several_subcarriers),
     (("channel.noise_figure_db", "channel.bandwidth_hz"), _given_noise),
     (("energy",), _no_units),
     (("optimizer",), _own_optimiser),

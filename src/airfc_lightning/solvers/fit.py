@@ -33,6 +33,7 @@ def fit(
     *,
     transceiver: Transceiver = FULL,
     levels: Levels | None = None,
+    uses: int = 1,
 ) -> Solution:
     """Solve for tiles ``[tiles, n_out, n_in]`` on the present realisation, and set the surface.
 
@@ -42,12 +43,12 @@ def fit(
             combiner is for the gains at which they meet their budgets on the estimate.
     """
     transceiver.check(weight.shape[-1], weight.shape[-2], medium.n_tx, medium.n_rx)
-    solver.check_link(medium, transceiver)
+    solver.check_link(medium, transceiver, uses)
     # The joint solver needs autograd, which Lightning's inference mode turns off.
     with torch.inference_mode(False), torch.no_grad(), one_blas_thread():
         weight = widen(weight)
         starts = starts_for(medium, solver.restarts, start)
-        posed = medium, weight, power, noise_power, weighting, levels
+        posed = medium, weight, power, noise_power, weighting, levels, uses
         problem = Problem.on(
             *posed,
             starts=starts,
@@ -82,10 +83,11 @@ def fit_surface(
     noise_power: float,
     solver: Solver,
     start: Tensor | None = None,
+    uses: int = 1,
 ) -> None:
     """Set a tunable surface as ``fit`` does, with no ends or errors, on a link that is checked."""
     starts = starts_for(medium, solver.restarts, start)
-    posed = medium, widen(weight), power, noise_power, Weighting()
+    posed = medium, widen(weight), power, noise_power, Weighting(), None, uses
     warm_start = None if start is None else starts[0]
     problem = Problem.on(
         *posed, starts=starts, tunable=True, warm_start=warm_start, counts_modes=False
@@ -104,12 +106,13 @@ def fit_transceivers(
     solver: Solver,
     weighting: Weighting,
     levels: Levels | None = None,
+    uses: int = 1,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """As ``fit`` with the surface as it is: full precoders and combiners, and the two errors."""
     weight = widen(weight)
     setting = medium.surface.limit(wide_on_cpu(medium.setting).clone())
     problem = Problem.on(
-        medium, weight, power, noise_power, weighting, levels, starts=[setting], tunable=False
+        medium, weight, power, noise_power, weighting, levels, uses, starts=[setting], tunable=False
     )
     with one_blas_thread():
         precoder, combiner = _for_hardware(problem, *solver.search(problem, setting, History())[:2])
@@ -119,7 +122,12 @@ def fit_transceivers(
 
 @torch.no_grad()
 def limit_as_set(
-    weight: Tensor, medium: SimulatedMedium, power: float, noise_power: float, weighting: Weighting
+    weight: Tensor,
+    medium: SimulatedMedium,
+    power: float,
+    noise_power: float,
+    weighting: Weighting,
+    uses: int = 1,
 ) -> float | None:
     """Shannon's limit for one tile on the true H as it is set, or ``None`` if that is no bound.
 
@@ -129,7 +137,7 @@ def limit_as_set(
     is_plain = Capability.FOLDABLE | Capability.PASSIVE in medium.offered_capabilities
     if weighting.inputs or weighting.outputs or not is_plain:
         return None
-    return shannon_limit(weight, medium.true_matrix(), power, noise_power)
+    return shannon_limit(weight, medium.true_matrix(), power, noise_power, uses)
 
 
 def _on_true_channel(
@@ -145,14 +153,15 @@ def _on_true_channel(
     response = driven(truth, problem.levels, lambda: sent @ sent.mH)
     # The stages scale themselves again, and tell the receiver by how much.
     combiner = combiner * (problem.respond(setting, sent).gain / response.gain)
-    spent = response.spent.expand(len(weight), -1)
+    spent, slots = response.spent.expand(len(weight), -1), problem.slots
     if medium.is_linear:
-        return *errors_of(response, precoder, combiner, weight, problem.noise_power), spent
-    like, ends = medium.truth.matrices[0], medium.link_ends(problem.power, problem.noise_power**0.5)
+        return *errors_of(response, precoder, combiner, weight, problem.noise_power, slots), spent
+    like = medium.truth.matrices[0]
+    ends = medium.link_ends(problem.power / slots.count, problem.noise_power**0.5)
     air = Opaque(lambda signal: widen(medium(signal.to(like)))) if response is truth else response
 
     def send(signal: Tensor, unit_noise: Tensor) -> Tensor:
-        return transmit(signal, air, ends, unit_noise).heard
+        return slots.join(transmit(slots.split(signal), air, ends, slots.split(unit_noise)).heard)
 
     return *measured_errors(send, problem.weighting, precoder, combiner, weight), spent
 

@@ -40,6 +40,10 @@ class JointSolver(Solver):
         if overrides(self, "search"):
             super().check(channel, tunable, transceiver)
 
+    @property
+    def pools_slots(self) -> bool:
+        return not overrides(self, "search")
+
     def needs(self, tunable: bool) -> Capability:
         return Capability.NOTHING
 
@@ -64,7 +68,8 @@ class JointSolver(Solver):
 
     def best_setting(self, problem: Problem) -> Tensor:
         first, *others = problem.starts
-        is_plain = problem.tunable and problem.levels is None and cost_class(problem) is ReducedCost
+        kind = cost_class(problem)
+        is_plain = problem.tunable and problem.levels is None and issubclass(kind, ReducedCost)
         is_one_search = not (
             others or problem.surface.moves or overrides(self, "search", "__call__")
         )
@@ -73,7 +78,7 @@ class JointSolver(Solver):
         if not (self.max_iterations and problem.noise_power and problem.weight.any()):
             return first
         is_rough = self.tolerance > ROUNDING and SinglePrecisionCost.suits(problem, first)
-        cost = SinglePrecisionCost(problem) if is_rough else ReducedCost(problem)
+        cost = SinglePrecisionCost(problem) if is_rough else kind(problem)
         return self._best_setting(cost, first, History())
 
     def _search_amplified(

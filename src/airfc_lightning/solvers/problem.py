@@ -18,6 +18,7 @@ from airfc_lightning.link.transceivers import FULL, Transceiver
 from airfc_lightning.physical.amplification import Levels, driven
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.physical.response import ProductOfHops, Response
+from airfc_lightning.physical.slots import ONE_SLOT, Slots
 from airfc_lightning.solvers.objectives import Weighting
 from airfc_lightning.surfaces.stages import Stage
 from airfc_lightning.surfaces.surface import Surface
@@ -35,7 +36,7 @@ class Problem:
         channel: in complex128.
         starts: float64 settings of the surface to search from.
         tunable: whether the setting may change.
-        power: P, linear.
+        power: P, linear, of all the slots together.
         noise_power: σ², linear; may be 0.
         warm_start: the one of ``starts`` that is already good, if any.
         transceiver: the form of the hardware's precoder and combiner.
@@ -45,6 +46,7 @@ class Problem:
         counts_modes: if not, the solution's ``modes`` is empty, which saves an SVD for each tile.
         response_to: the medium's response, as it is known.
         is_product_of_hops: whether that is ``channel.matrix``, which allows shortcuts.
+        slots: the subcarriers and uses of one tile. With several, H stands for their blocks.
     """
 
     weight: Tensor
@@ -61,6 +63,7 @@ class Problem:
     counts_modes: bool = True
     response_to: Callable[[Realisation, Stage], Response] = ProductOfHops
     is_product_of_hops: bool = True
+    slots: Slots = ONE_SLOT
 
     def stage(self, setting: Tensor) -> Stage:
         """What the surfaces do at a setting, before any scaling to a budget."""
@@ -75,14 +78,21 @@ class Problem:
         noise_power: float,
         weighting: Weighting,
         levels: Levels | None = None,
+        uses: int = 1,
         **fields: Any,
     ) -> Self:
-        """The problem on the medium's estimate; ``levels`` are by default the surface's own."""
+        """The problem on the medium's estimate; ``levels`` are by default the surface's own.
+
+        Args:
+            power: of one channel use.
+        """
+        slots = Slots(medium.ofdm_band, uses)
         return cls(
             weight=weighting.target(weight),
             channel=medium.estimate.map(widen),
             surface=copy.deepcopy(medium.surface).cpu().double(),
-            power=power,
+            power=power * slots.count,
+            slots=slots,
             noise_power=noise_power,
             weighting=weighting,
             levels=levels or Levels.of(medium.surface, power, noise_power),
@@ -149,8 +159,9 @@ class Solution:
     The leading axis S counts realisations in the result of ``solve``, and tiles in a solver's.
 
     Attributes:
-        precoder: F1, complex ``[S, n_tx, n_in]``.
-        combiner: F2, complex ``[S, n_out, n_rx]``.
+        precoder: F1, complex ``[S, n_tx, n_in]``. With subcarriers or uses, row k·n_tx + t is
+            antenna t in slot k = use·F + subcarrier.
+        combiner: F2, complex ``[S, n_out, n_rx]``, with its columns in that order too.
         reflection: v, complex ``[S, M]``, with any amplifiers' gains in it; for connected
             elements, Θ's blocks ``[S, M/g, g, g]``.
         setting: the surface's own parameters, ``[S, M, ...]``; a warm start for another solve.

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from airfc_lightning.layers.energy import energies
 from airfc_lightning.physical.response import Response
+from airfc_lightning.physical.slots import ONE_SLOT, Slots
 from airfc_lightning.seeding import stream
 from airfc_lightning.solvers.objectives import Weighting
 from airfc_lightning.units import RANK_TOLERANCE
@@ -16,11 +17,17 @@ MEASURED_USES = 4096
 
 
 def errors_of(
-    response: Response, precoder: Tensor, combiner: Tensor, weight: Tensor, noise_power: float
+    response: Response,
+    precoder: Tensor,
+    combiner: Tensor,
+    weight: Tensor,
+    noise_power: float,
+    slots: Slots = ONE_SLOT,
 ) -> tuple[Tensor, Tensor]:
     """Each tile's weight error, and its noise error with what the stages add."""
-    weight_error = energies(combiner @ (response.matrix @ precoder) - weight)
-    return weight_error, noise_power * energies(combiner) + energies(combiner @ response.noise)
+    weight_error = energies(combiner @ slots.times(response.matrix, precoder) - weight)
+    of_stages = energies(combiner @ response.noise) if response.noise.numel() else 0.0
+    return weight_error, noise_power * energies(combiner) + of_stages
 
 
 def measured_errors(
@@ -51,9 +58,11 @@ def measured_errors(
     return energies(gain - weight) + energies(outputs - draws @ fitted) / uses, energies(noise_gain)
 
 
-def modes_of(response: Response, precoder: Tensor, noise_power: float) -> Tensor:
+def modes_of(
+    response: Response, precoder: Tensor, noise_power: float, slots: Slots = ONE_SLOT
+) -> Tensor:
     """How many of each tile's modes arrive above the noise, which may be coloured and singular."""
-    signal = response.matrix @ precoder
+    signal = slots.times(response.matrix, precoder)
     if not response.noise.numel():
         arriving = torch.linalg.svdvals(signal).square()
         return (arriving > (RANK_TOLERANCE * arriving[..., :1]).clamp(min=noise_power)).sum(-1)

@@ -10,7 +10,8 @@ def water_filling_capacity(matrix: Tensor, power: float, noise_power: float) -> 
     """C = max log₂ det(I + H S Hᴴ/σ²) over tr S ≤ P, in bits a channel use.
 
     Args:
-        matrix: H, ``[n_rx, n_tx]``, in any units that P and σ² share.
+        matrix: H, ``[n_rx, n_tx]``, in any units that P and σ² share. With a leading axis of
+            subcarriers, C and P are those of all together.
         power: P, linear.
         noise_power: σ² of white noise, linear. At 0, any H but zero has infinite capacity.
     """
@@ -47,16 +48,19 @@ def least_distortion(weight: Tensor, bits: float) -> float:
     return float(torch.minimum(amplitudes**2, levels.max().exp2()).sum())
 
 
-def shannon_limit(weight: Tensor, matrix: Tensor, power: float, noise_power: float) -> float:
+def shannon_limit(
+    weight: Tensor, matrix: Tensor, power: float, noise_power: float, uses: int = 1
+) -> float:
     """A lower bound on ‖F2 H F1 − W‖² + σ²‖F2‖² over all ‖F1‖² ≤ P, and on any coded link's error.
 
     It holds for white complex Gaussian inputs, which that objective assumes even of a real W,
-    and for one use of H a sample with white noise.
+    and for ``uses`` of H a sample with white noise. P is for one use of one subcarrier.
     """
-    return least_distortion(weight, water_filling_capacity(matrix, power, noise_power))
+    bits = water_filling_capacity(matrix, power * matrix.shape[:-2].numel(), noise_power)
+    return least_distortion(weight, uses * bits)
 
 
 def _singular_values(matrix: Tensor) -> Tensor:
     """Those above zero, falling, in float64."""
     values: Tensor = torch.linalg.svdvals(matrix.detach().cpu().to(torch.complex128))
-    return values[values > 0]
+    return values[values > 0].sort(descending=True).values

@@ -14,6 +14,7 @@ from airfc_lightning.compat.subclasses import (
     taking_transceiver,
 )
 from airfc_lightning.errors import require
+from airfc_lightning.link.spreading import slots_on
 from airfc_lightning.link.transceivers import FULL, Transceiver, transceiver_named
 from airfc_lightning.physical.media import SimulatedMedium, require_amplifiable
 from airfc_lightning.solvers.costs.by_transceiver import cost_class
@@ -63,6 +64,11 @@ class Solver(ABC):
             f"transceiver={transceiver.name}. {_WAY_OUT}",
         )
 
+    @property
+    def pools_slots(self) -> bool:
+        """Whether :meth:`search` knows what to do with several ``problem.slots``."""
+        return False
+
     def needs(self, tunable: bool) -> Capability:
         """What this method asks of a medium whose surface it may, or may not, change."""
         return Capability.OF_SURFACES
@@ -73,8 +79,14 @@ class Solver(ABC):
         offered = surface.capabilities_at(setting)
         require_capabilities(type(self).__name__, needs, type(surface).__name__, offered, _WAY_OUT)
 
-    def check_link(self, medium: SimulatedMedium, transceiver: Transceiver = FULL) -> None:
+    def check_link(
+        self, medium: SimulatedMedium, transceiver: Transceiver = FULL, uses: int = 1
+    ) -> None:
         """Refuse a link that this method cannot solve, before any work."""
+        require(
+            slots_on(medium, uses, transceiver).count == 1 or self.pools_slots,
+            f"{type(self).__name__} solves for one subcarrier and one use. {_WAY_OUT}",
+        )
         self.check(medium.estimate, medium.tunable, transceiver)
         if medium.route:
             self.check_surface(medium.surface, medium.setting.detach(), medium.tunable)
@@ -135,8 +147,12 @@ def _scored(
 ) -> Solution:
     noise_power, tiles = problem.noise_power, len(problem.weight)
     response, stage = problem.respond(setting, precoder), problem.stage(setting)
-    errors = errors_of(response, precoder, combiner, problem.weight, noise_power)
-    modes = modes_of(response, precoder, noise_power) if problem.counts_modes else torch.zeros(0)
+    errors = errors_of(response, precoder, combiner, problem.weight, noise_power, problem.slots)
+    modes = (
+        modes_of(response, precoder, noise_power, problem.slots)
+        if problem.counts_modes
+        else torch.zeros(0)
+    )
     reflection = response.with_gains(stage).values.expand(tiles, *stage.values.shape)
     setting, spent = setting.expand(tiles, *setting.shape), response.spent.expand(tiles, -1)
     return Solution(

@@ -37,6 +37,7 @@ def solve(
     covariance: Tensor | ArrayLike | None = None,
     sensitivity: Tensor | ArrayLike | None = None,
     transceiver: TransceiverName = "full",
+    uses: int = 1,
     progress: bool = False,
 ) -> Solution:
     """The precoder, surface setting and combiner that make a link compute ``weight``.
@@ -56,6 +57,8 @@ def solve(
         covariance: R of the centred inputs, for the ``activations`` objective.
         sensitivity: Q, which also weighs the outputs, for the ``task`` objective.
         transceiver: the form of F1 and F2: ``full``, ``diagonal`` or ``scalar``.
+        uses: the channel uses in time that the layer takes, on each of the channel's subcarriers.
+            Every such slot brings a budget of P and its own noise.
         progress: show a progress bar.
     """
     with torch.inference_mode(False), cpu_by_default():
@@ -92,9 +95,10 @@ def solve(
                         weighting,
                         own_start,
                         transceiver=kind,
+                        uses=uses,
                     )
                 )
-                limits.append(limit_as_set(target, link, power, noise_power, weighting))
+                limits.append(limit_as_set(target, link, power, noise_power, weighting, uses))
                 bar.update()
     tensors = {
         field.name: torch.cat([getattr(solution, field.name) for solution in solutions])

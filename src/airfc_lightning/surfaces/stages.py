@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -14,11 +14,16 @@ class Stage(ABC):
     """Θ in a compact form, which may have leading axes. Θᵀ = Θ, so it serves both directions."""
 
     values: Tensor
+    own_axes: ClassVar[int]
 
     @property
-    @abstractmethod
     def is_batched(self) -> bool:
         """Whether it has leading axes."""
+        return self.values.ndim > self.own_axes
+
+    def with_last_axis(self) -> Self:
+        """So that its leading axes, if any, broadcast against one more, such as subcarriers."""
+        return self.map(lambda own: own.unsqueeze(-1 - self.own_axes)) if self.is_batched else self
 
     @abstractmethod
     def times(self, rows: Tensor) -> Tensor:
@@ -56,9 +61,7 @@ class Stage(ABC):
 class Diagonal(Stage):
     """Θ = diag(v): each element reflects what it receives. ``values`` is v, ``[..., M]``."""
 
-    @property
-    def is_batched(self) -> bool:
-        return self.values.ndim > 1
+    own_axes = 1
 
     def times(self, rows: Tensor) -> Tensor:
         return rows * (self.values.unsqueeze(-2) if self.is_batched else self.values)
@@ -82,9 +85,7 @@ class Diagonal(Stage):
 class Blocks(Stage):
     """A block-diagonal Θ: elements in groups of g. ``values`` is ``[..., M/g, g, g]``."""
 
-    @property
-    def is_batched(self) -> bool:
-        return self.values.ndim > 3
+    own_axes = 3
 
     def times(self, rows: Tensor) -> Tensor:
         groups = rows.unflatten(-1, self.values.shape[-3:-1])

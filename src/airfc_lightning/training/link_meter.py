@@ -19,7 +19,13 @@ from airfc_lightning.layers.energy import energy
 from airfc_lightning.layers.wide import wide_anywhere
 from airfc_lightning.link.air_linear import AirLinear
 from airfc_lightning.link.link import Link
-from airfc_lightning.link.traffic import Traffic, peak_power, plain_number, wide_energy
+from airfc_lightning.link.traffic import (
+    Traffic,
+    by_subcarrier,
+    peak_power,
+    plain_number,
+    wide_energy,
+)
 from airfc_lightning.link.transceivers import REAL_PER_COMPLEX
 from airfc_lightning.physical.amplification import mean_moments
 from airfc_lightning.physical.media import SimulatedMedium
@@ -45,8 +51,10 @@ class Reading:
         """Count what a transmitter radiates and computes."""
         names = "uses", "radiated", "digital_macs", "replaced_macs", "coded_uses", "bits"
         self._add(**{name: getattr(sent, name) for name in names})
-        # I and Q at each antenna.
-        conversions = 2 * sent.uses * (link.medium.n_tx + link.medium.n_rx)
+        # I and Q at each antenna, during any prefix too.
+        medium = link.medium
+        conversions = 2 * sent.uses * (medium.n_tx + medium.n_rx) * medium.ofdm_band.stretch
+        self._add(**{f"subcarrier {f}": own for f, own in enumerate(sent.by_subcarrier)})
         self._add(energy=sent.radiated, conversions=conversions)
         self.peak = max(self.peak, sent.peak)
         if _reports_loss(link):
@@ -87,6 +95,11 @@ class Reading:
                 figures[f"cost/{name}"] = sums[name] / sums["samples"]
         return figures
 
+    def subcarrier_powers(self) -> list[float]:
+        """The mean power that each subcarrier radiated; empty if there is only one."""
+        energies = [own for name, own in self.sums.items() if name.startswith("subcarrier ")]
+        return [own * len(energies) / self.sums["uses"] for own in energies]
+
     def _add(self, **values: float) -> None:
         self.sums.update(values)
 
@@ -123,9 +136,10 @@ def _on_sent(reading: Reading, link: AirLinear | AdaptiveLinear, passed: Transmi
     sent = Traffic(
         uses,
         wide_energy(radiated),
-        digital_macs=uses * link.transceiver.macs(n_in, n_out, medium.n_tx, medium.n_rx),
-        replaced_macs=uses * REAL_PER_COMPLEX * n_in * n_out,
+        digital_macs=uses * link.digital_macs(n_in, n_out),
+        replaced_macs=uses // link.slots.count * REAL_PER_COMPLEX * n_in * n_out,
         peak=peak_power(radiated),
+        by_subcarrier=by_subcarrier(radiated, medium.ofdm_band),
     )
     reading.add_sent(sent, link)
     noise, stages = medium.n_rx * wide_anywhere(link.noise.amplitude).square(), []

@@ -27,6 +27,9 @@ class LinkMonitor(LinkCallback):
 
     Training epochs log them with ``train/`` in front. Centralized training sends nothing through a
     black box, so it has no SNR there.
+
+    Attributes:
+        subcarrier_powers: the mean power that each subcarrier radiated in the last evaluation.
     """
 
     def __init__(self) -> None:
@@ -34,6 +37,7 @@ class LinkMonitor(LinkCallback):
         self._epoch = Reading()
         self._readings: dict[Loader, Reading] = {}
         self._evaluated: dict[str, float] = {}
+        self.subcarrier_powers: list[float] = []
 
     def metrics(self) -> dict[str, float]:
         """The figures of the last evaluation, all loaders together; none for a digital network."""
@@ -66,7 +70,8 @@ class LinkMonitor(LinkCallback):
 
     def finish_loaders(self, trainer: Trainer) -> dict[Loader, dict[str, float]]:
         readings = _over_ranks(trainer, self._readings)
-        self._evaluated = _total(readings.values()).figures()
+        total = _total(readings.values())
+        self._evaluated, self.subcarrier_powers = total.figures(), total.subcarrier_powers()
         return {loader: reading.figures() for loader, reading in readings.items()}
 
     def state_dict(self) -> dict[str, Any]:

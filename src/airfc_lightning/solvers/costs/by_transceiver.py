@@ -4,6 +4,7 @@ from airfc_lightning.choices import TransceiverName
 from airfc_lightning.solvers.costs.cost import Cost
 from airfc_lightning.solvers.costs.full import ReducedCost
 from airfc_lightning.solvers.costs.gains import DiagonalCost, ScalarCost
+from airfc_lightning.solvers.costs.pooled import PooledCost
 from airfc_lightning.solvers.problem import Problem
 
 _COSTS: dict[TransceiverName, type[Cost]] = {
@@ -15,4 +16,4 @@ _COSTS: dict[TransceiverName, type[Cost]] = {
 
 def cost_class(problem: Problem) -> type[Cost]:
     """The cost for the problem's kind of transceiver."""
-    return _COSTS[problem.transceiver.name]
+    return PooledCost if problem.slots.count > 1 else _COSTS[problem.transceiver.name]

@@ -48,7 +48,7 @@ class ReducedCost(Cost):
 
     def value_and_powered_share(self, matrix: Tensor) -> tuple[float, float]:
         """f, and the share of the modes that W and H have in common which get any power."""
-        eigenvalues = np.linalg.eigvalsh(_gram(matrix.numpy()))
+        eigenvalues = self._eigenvalues(matrix)
         cost, slopes = self._cost_and_slopes(eigenvalues)
         return cost, len(slopes) / max(len(self._usable(eigenvalues[::-1])), 1)
 
@@ -71,7 +71,7 @@ class ReducedCost(Cost):
     def transceiver(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
         """F1 = V_H diag(√p) V_Wᴴ and its MMSE combiner, for each tile."""
         problem = self.problem
-        left, amplitudes, right = torch.linalg.svd(matrix, full_matrices=False)
+        left, amplitudes, right = problem.slots.svd(matrix, self._values.shape[1])
         eigenvalues = self._usable(amplitudes.square().numpy())
         modes = len(eigenvalues)
         values = self._values[:, :modes]
@@ -87,6 +87,10 @@ class ReducedCost(Cost):
         precoder = (right[:modes].mH * sent.unsqueeze(-2)) @ self._right[:, :modes]
         combiner = (self._left[..., :modes] * weights.unsqueeze(-2)) @ left[:, :modes].mH
         return precoder, combiner
+
+    def _eigenvalues(self, matrix: Tensor) -> np.ndarray:
+        """Of HᴴH, rising."""
+        return np.linalg.eigvalsh(_gram(matrix.numpy()))
 
     def _usable(self, eigenvalues: np.ndarray) -> np.ndarray:
         """The falling eigenvalues of HᴴH that are not zero and have a mode of W to carry."""

@@ -26,7 +26,7 @@ class SinglePrecisionCost(ReducedCost):
     def suits(problem: Problem, setting: Tensor) -> bool:
         """Whether H = H2 diag(v) H1 (+ Hd), with hops that carry something."""
         hops, surface = problem.channel.hops, problem.surface
-        is_plain = problem.is_product_of_hops and len(hops) == 2
+        is_plain = problem.is_product_of_hops and len(hops) == 2 and problem.slots.count == 1
         return is_plain and all(map(torch.any, hops)) and surface.is_elementwise(surface(setting))
 
     def value_and_gradient(self, reflection: Tensor) -> tuple[float, Tensor]:
