@@ -44,7 +44,8 @@ def read_metrics(path: Path) -> Metrics:
         ) from error
     require(isinstance(metrics, dict), f"{path} holds no metrics. Delete it and run again.")
     require_readable(path, metrics.pop(VERSION_KEY, None), METRICS_VERSION)
-    return metrics
+    spelt = [key for key, own in metrics.items() if own in ("inf", "-inf", "nan") and key != "data"]
+    return metrics | {key: float(metrics[key]) for key in spelt}
 
 
 def columns_of(rows: Sequence[Mapping[str, Any]]) -> list[str]:
