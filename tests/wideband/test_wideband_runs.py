@@ -6,8 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from scipy.linalg import block_diag
 from support import QUICK
+
+from airfc_lightning import AdaptiveLinear, DirectMedium, RicianChannel
+from airfc_lightning.training.link_meter import LinkMeter, Reading
 
 BAND = "link.N_tx=1", "link.N_rx=1", "ris.M=8", "channel.subcarriers=8", "link.uses=2"
 WIDE = *BAND, "channel.delay_spread_s=3e-7", "link.P_max_db=0"
@@ -75,3 +79,15 @@ def test_stacked_jobs_learn_what_single_ones_do(command, train, mode):
     alone = train("run", *shared[:1], *WIDE, "seed=1")
     stacked = [json.loads(own.read_bytes()) for own in Path("sweep").glob("*/metrics.json")]
     assert any(own["test/loss"] == pytest.approx(alone["test/loss"], 1e-3) for own in stacked)
+
+
+def test_the_power_over_the_band_is_that_of_the_present_channel():
+    medium = DirectMedium(RicianChannel(1, 1, k_db=0, subcarriers=4, delay_spread_s=5e-7))
+    layer, reading = AdaptiveLinear(2, 2, medium).eval(), Reading()
+    LinkMeter(layer).start(reading)
+    inputs = torch.randn(50, 2, dtype=torch.complex64, generator=torch.Generator().manual_seed(0))
+    for index in (1, 2):
+        medium.redraw(index)
+        layer(inputs)
+    expected = (inputs @ layer.precoder_matrix().T).abs().square().mean(0).tolist()
+    assert reading.band.powers()[layer] == pytest.approx(expected, rel=1e-4, abs=1e-6)

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from airfc_lightning.conversion.link_report import LinkReport, link_report
 from airfc_lightning.data.module import ImageData
+from airfc_lightning.link.link import Link
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.progress import progress_bar
 from airfc_lightning.reports.records import Metrics, write_csv
@@ -42,7 +43,7 @@ class Outcome:
     Attributes:
         logged: the names that the Trainer has sent to the loggers already.
         histories: the solver's progress on each realisation, in emulation.
-        subcarrier_powers: what each subcarrier radiated in the test, if there are several.
+        subcarrier_powers: what each wideband link radiated on the test's last channel.
         layers: each converted layer's figures, for a user's network.
         channel: what was read, if the channel is a recorded one.
         notes: what a reader of the figures must know, as lines of the summary.
@@ -53,7 +54,7 @@ class Outcome:
     is_converted: bool = False
     logged: set[str] = field(default_factory=set)
     histories: list[History] = field(default_factory=list)
-    subcarrier_powers: list[float] = field(default_factory=list)
+    subcarrier_powers: dict[Link, list[float]] = field(default_factory=dict)
     layers: LinkReport | None = None
     whereabouts: dict[str, str] = field(default_factory=dict)
     channel: str = ""
@@ -144,7 +145,7 @@ def _test(parts: Parts, past: Past, outcome: Outcome, shows_progress: bool) -> N
                     outcome.histories = callback.histories
             bar.update()
     outcome.metrics |= over_draws(rows)
-    outcome.subcarrier_powers = meters[0].subcarrier_powers if meters else []
+    outcome.subcarrier_powers = meters[0].subcarrier_powers() if meters else {}
     outcome.notes |= draw_notes(parts, past, schedules, rows)
     if count > 1:
         outcome.logged -= set(rows[0])

@@ -15,6 +15,7 @@ from airfc_lightning.config.schema import RunSettings
 from airfc_lightning.conversion.converted import ConvertedLayer
 from airfc_lightning.conversion.refitting import one_surface
 from airfc_lightning.errors import require
+from airfc_lightning.link.link import Link
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.reports.overview import LinkView, draw_overview
 from airfc_lightning.reports.records import write_csv, write_metrics
@@ -145,10 +146,7 @@ class Job:
         if outcome.layers:
             rows = [{"layer": name, **vars(row)} for name, row in outcome.layers.items()]
             write_csv(self.folder.layers, rows)
-        # Of tiles with a setting each, the first is shown.
-        media = [*map(one_surface, parts_of(parts.module.eval(), ConvertedLayer)[:1])]
-        media += parts_of(parts.module, SimulatedMedium)
-        link = LinkView.of(media[0], None, outcome.subcarrier_powers) if media else None
+        link = _first_link(parts, outcome)
         confusion, classes = _confusion(parts)
         parts.dashboards.log_results(
             metrics,
@@ -178,6 +176,15 @@ def job_name(settings: RunSettings, overrides: Sequence[str]) -> str:
         if "/" not in text and not text.lstrip("+").startswith(("logger", "hydra."))
     ]
     return " ".join(telling) or f"mode={settings.mode}"
+
+
+def _first_link(parts: Parts, outcome: Outcome) -> LinkView | None:
+    for link in parts_of(parts.module.eval(), ConvertedLayer) + parts_of(parts.module, Link):
+        # Of tiles with a setting each, the first is shown.
+        medium = one_surface(link) if isinstance(link, ConvertedLayer) else link.medium
+        if isinstance(medium, SimulatedMedium):
+            return LinkView.of(medium, None, outcome.subcarrier_powers.get(link, ()))
+    return next(map(LinkView.of, parts_of(parts.module, SimulatedMedium)), None)
 
 
 def _confusion(parts: Parts) -> tuple[np.ndarray | None, list[str]]:

@@ -31,6 +31,7 @@ from airfc_lightning.physical.amplification import mean_moments
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.physical.response import Response
 from airfc_lightning.physical.transmission import Transmission
+from airfc_lightning.training.band_meter import BandMeter
 from airfc_lightning.training.link_callback import parts_of
 from airfc_lightning.units import to_db
 
@@ -40,7 +41,7 @@ class Reading:
 
     def __init__(self, sums: dict[str, float] | None = None) -> None:
         self.sums: Counter[str] = Counter(sums or {})
-        self.peak = self.sums.pop("peak", 0.0)
+        self.peak, self.band = self.sums.pop("peak", 0.0), BandMeter()
 
     def merge(self, other: "Reading") -> None:
         """Add another reading to this one."""
@@ -54,7 +55,7 @@ class Reading:
         # I and Q at each antenna, during any prefix too.
         medium = link.medium
         conversions = 2 * sent.uses * (medium.n_tx + medium.n_rx) * medium.ofdm_band.stretch
-        self._add(**{f"subcarrier {f}": own for f, own in enumerate(sent.by_subcarrier)})
+        self.band.add(sent, link)
         self._add(energy=sent.radiated, conversions=conversions)
         self.peak = max(self.peak, sent.peak)
         if _reports_loss(link):
@@ -94,11 +95,6 @@ class Reading:
             for name in ("energy", "conversions", "digital_macs", "replaced_macs"):
                 figures[f"cost/{name}"] = sums[name] / sums["samples"]
         return figures
-
-    def subcarrier_powers(self) -> list[float]:
-        """The mean power that each subcarrier radiated; empty if there is only one."""
-        energies = [own for name, own in self.sums.items() if name.startswith("subcarrier ")]
-        return [own * len(energies) / self.sums["uses"] for own in energies]
 
     def _add(self, **values: float) -> None:
         self.sums.update(values)

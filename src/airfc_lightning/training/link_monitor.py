@@ -8,6 +8,7 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch.utils._pytree import tree_leaves
 
+from airfc_lightning.link.link import Link
 from airfc_lightning.training.link_callback import LinkCallback, Loader
 from airfc_lightning.training.link_meter import LinkMeter, Reading
 
@@ -27,9 +28,6 @@ class LinkMonitor(LinkCallback):
 
     Training epochs log them with ``train/`` in front. Centralized training sends nothing through a
     black box, so it has no SNR there.
-
-    Attributes:
-        subcarrier_powers: the mean power that each subcarrier radiated in the last evaluation.
     """
 
     def __init__(self) -> None:
@@ -37,11 +35,14 @@ class LinkMonitor(LinkCallback):
         self._epoch = Reading()
         self._readings: dict[Loader, Reading] = {}
         self._evaluated: dict[str, float] = {}
-        self.subcarrier_powers: list[float] = []
 
     def metrics(self) -> dict[str, float]:
         """The figures of the last evaluation, all loaders together; none for a digital network."""
         return dict(self._evaluated)
+
+    def subcarrier_powers(self) -> dict[Link, list[float]]:
+        """What each wideband link radiated on each subcarrier, on the last channel evaluated."""
+        return next((own.band.powers() for own in reversed(self._readings.values())), {})
 
     def find_parts(self, module: LightningModule) -> None:
         self._meter = LinkMeter(module)
@@ -70,8 +71,7 @@ class LinkMonitor(LinkCallback):
 
     def finish_loaders(self, trainer: Trainer) -> dict[Loader, dict[str, float]]:
         readings = _over_ranks(trainer, self._readings)
-        total = _total(readings.values())
-        self._evaluated, self.subcarrier_powers = total.figures(), total.subcarrier_powers()
+        self._evaluated = _total(readings.values()).figures()
         return {loader: reading.figures() for loader, reading in readings.items()}
 
     def state_dict(self) -> dict[str, Any]:
