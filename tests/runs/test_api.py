@@ -59,6 +59,8 @@ def test_a_run_works_inside_the_users_hydra_app(tmp_path, monkeypatch):
         assert HydraConfig.get().runtime.output_dir == own
         assert hydra.compose("train") == {"surfaces": 2}
 
+    # On Python 3.14 any Hydra app needs this; see docs/install.md.
+    monkeypatch.setattr("argparse.ArgumentParser._check_help", lambda *_: None, raising=False)
     monkeypatch.setattr(sys, "argv", ["app", "hydra/job_logging=none", "hydra/hydra_logging=none"])
     app()
     assert found == [2]
