@@ -11,7 +11,11 @@ channel:
   h1_axes: null  # a letter for each axis, such as smt; null takes the one layout that fits
   h2_axes: null
   hd_axes: null
-  subcarrier: null
+  subcarrier: null  # of an axis f: a number, a list, or all
+  delay_key: null  # the delays of an axis p, in seconds; or a list, with a name for each matrix
+  subcarriers: 1  # on which those paths are sampled
+  spacing_hz: null
+  prefix_s: null  # a fourteenth of a symbol
   conjugate: []
   realisation_axis: null
   skip_dead: false

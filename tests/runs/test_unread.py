@@ -356,3 +356,12 @@ def test_a_changed_key_counts_or_is_named_and_never_both(
     # To save time, one trained link and one solved link stand for the others here.
     found["airfc-eval"] = setup.faults(groups in ("mode=centralized", "mode=emulation"))
     assert found == {"airfc-train": ([], []), "airfc-eval": ([], [])}, str(found)
+
+
+def test_a_files_band_keys_are_read_only_with_several_subcarriers():
+    np.savez("paths.npz", Hd=np.ones((2, 2, 3)), tau=np.zeros(3))
+    keys = "channel=file channel.path=paths.npz channel.hd_axes=rtp channel.bandwidth_hz=1e6"
+    keys += " channel.delay_key=tau channel.spacing_hz=3e4 channel.prefix_s=1e-6"
+    unread = {"channel.delay_key", "channel.spacing_hz", "channel.prefix_s"}
+    assert named_in(warning_for(keys)) == unread
+    assert named_in(warning_for(f"{keys} channel.subcarriers=4")) == {"channel.bandwidth_hz"}

@@ -1,6 +1,6 @@
 """The letters that name the axes of a user's channel arrays, and what follows from them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -94,14 +94,24 @@ def lengths_of(matrices: Matrices, reading: Reading) -> dict[str, int] | None:
     return {letter: max(lengths, default=1) for letter, lengths in found.items()}
 
 
-def arrange(matrix: str, array: np.ndarray, axes: str, subcarrier: int) -> np.ndarray:
-    """``array`` as ``[S, rows, columns]``, with S = 1 if it has no realisations."""
+def arrange(
+    matrix: str,
+    array: np.ndarray,
+    axes: str,
+    chosen: Sequence[int] = (0,),
+    keeps_paths: bool = False,
+) -> np.ndarray:
+    """``array`` as ``[S, chosen subcarriers or paths, rows, columns]``; an axis it lacks is 1."""
     order = f"fpcs{SIDES[matrix]}"
     kept = [(letter, n) for letter, n in zip(axes, array.shape, strict=False) if letter != "1"]
     lengths = dict(kept) | {letter: 1 for letter in order if letter not in dict(kept)}
     array = array.reshape(list(lengths.values()))
     array = array.transpose([list(lengths).index(letter) for letter in order])
     # A copy lets the other subcarriers be freed.
-    array = array[subcarrier].copy() if len(array) > 1 else array[0]
-    array = array.sum(0, np.result_type(array, np.float32)) if len(array) > 1 else array[0]
-    return array[0] + 1j * array[1] if len(array) == 2 else array[0]
+    array = np.ascontiguousarray(array[list(chosen)]) if len(array) > 1 else array
+    if keeps_paths:
+        array = array[0]
+    else:
+        array = array.sum(1, np.result_type(array, np.float32)) if lengths["p"] > 1 else array[:, 0]
+    array = array[:, 0] + 1j * array[:, 1] if lengths["c"] == 2 else array[:, 0]
+    return array.swapaxes(0, 1)

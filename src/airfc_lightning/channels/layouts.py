@@ -12,6 +12,7 @@ from airfc_lightning.channels.axes import SIDES, Matrices, Reading, Stored, leng
 _OURS = {"first": "sab", "last": "abs"}
 # DeepMIMO; Sionna RT over receivers or transmitters; Sionna over a batch or receivers.
 _OF_TOOLS = ("sabf", "sa1bpf", "1asbpf", "s1a1bpf", "1sa1bpf")
+_OURS_WIDE = "sfab"
 # Sionna RT's paths without time steps. Its `paths.a` is a pair of real arrays.
 _OF_PATHS = ("1a1bp", "sa1bp", "1asbp", "c1a1bp", "csa1bp", "c1asbp")
 # Only ever suggested, the likeliest first.
@@ -63,6 +64,32 @@ def of_paths(matrices: Matrices, named: Reading) -> Reading | None:
     return next((own for own in readings if has_unnamed_paths(matrices, own, named)), None)
 
 
+def subcarriers_second(matrices: Matrices, named: Reading) -> list[Reading]:
+    """Our own layout for a band, ``[S, F, rows, columns]``, if that fits."""
+    readings = _readings(matrices, named, _beside_flat_ones(matrices, _OURS_WIDE))
+    return [own for own in readings[:1] if own != named and has_subcarriers(matrices, own)]
+
+
+def has_subcarriers(matrices: Matrices, reading: Reading) -> bool:
+    """Whether an axis ``f`` is longer than one."""
+    return any(matrices[matrix].length(axes, "f") > 1 for matrix, axes in reading.items())
+
+
+def but_for_subcarriers(matrices: Matrices, named: Reading) -> Reading | None:
+    """A reading that would fit, if the matrices had equally many subcarriers."""
+    for layout in (*_OF_TOOLS, _OURS_WIDE):
+        options = _beside_flat_ones(matrices, layout)
+        reading = {m: _spelt(m, own[0]) for m, own in options.items()} | named
+        unlettered = {matrix: axes.replace("f", "p") for matrix, axes in reading.items()}
+        if (
+            all(matrices[matrix].allows(axes) for matrix, axes in reading.items())
+            and lengths_of(matrices, unlettered)
+            and not lengths_of(matrices, reading)
+        ):
+            return reading
+    return None
+
+
 def has_unnamed_paths(matrices: Matrices, reading: Reading, named: Reading) -> bool:
     """Whether ``reading`` would sum an axis that the user did not ask to sum."""
     return any(matrices[m].length(axes, "p") > 1 for m, axes in reading.items() if m not in named)
@@ -86,6 +113,15 @@ def conceivable(matrices: Matrices, named: Reading) -> Reading | None:
         return int(sum(costs)) + 10 * len(set(layouts) - {""})
 
     return min(_fits(matrices, {m: list(o) for m, o in options.items()}), key=oddness, default=None)
+
+
+def _beside_flat_ones(matrices: Matrices, layout: str) -> dict[str, list[str]]:
+    flat = {2: "ab", 3: "sab"}
+    return {matrix: [flat.get(len(own.shape), layout)] for matrix, own in matrices.items()}
+
+
+def _spelt(matrix: str, layout: str) -> str:
+    return layout.translate(str.maketrans("ab", SIDES[matrix]))
 
 
 def _most_axes(matrices: Matrices, named: Reading) -> int:
@@ -196,7 +232,7 @@ def _readings(
 ) -> list[Reading]:
     known = {matrix: [stored.layout] for matrix, stored in matrices.items() if stored.layout}
     options = {
-        matrix: [layout.translate(str.maketrans("ab", SIDES[matrix])) for layout in own]
+        matrix: [_spelt(matrix, layout) for layout in own]
         for matrix, own in {**layouts, **known}.items()
     }
     return _fits(matrices, options | {matrix: [axes] for matrix, axes in named.items()})

@@ -1,6 +1,7 @@
 """Settles on one reading of a user's channel arrays, or says which keys would."""
 
 import logging
+from collections.abc import Sequence
 
 from airfc_lightning.channels.axes import (
     LEGEND,
@@ -13,20 +14,24 @@ from airfc_lightning.channels.axes import (
     lengths_of,
 )
 from airfc_lightning.channels.layouts import (
+    but_for_subcarriers,
     conceivable,
     fitting,
+    has_subcarriers,
     has_unnamed_paths,
     of_paths,
     outline,
+    subcarriers_second,
     unusual,
 )
+from airfc_lightning.channels.subcarriers import Choice, numbers_of
 from airfc_lightning.errors import InputError, require
 
 logger = logging.getLogger(__name__)
 
 
 def settle(
-    matrices: Matrices, named: Reading, order: str | None, subcarrier: int | None
+    matrices: Matrices, named: Reading, order: str | None, subcarrier: Choice
 ) -> tuple[Reading, dict[str, int]]:
     """The axes of each matrix and the length of each axis, from the shapes alone.
 
@@ -45,15 +50,21 @@ def settle(
         all(0 not in stored.shape for stored in matrices.values()),
         f"one of {_shapes(matrices)} is empty. Save the channel again.",
     )
-    reading = _only_reading(matrices, named, order)
+    is_wide = isinstance(subcarrier, str | Sequence)
+    reading = _only_reading(matrices, named, order, is_wide)
     if subcarrier is None and not named:
         reading = _last_axis_as_realisations(matrices, reading)
     lengths = lengths_of(matrices, reading)
     assert lengths is not None
     if subcarrier is None and lengths["f"] > 1:
-        raise _no_subcarrier(matrices, reading, lengths["f"], unusual(matrices, named, order))
+        raise _no_subcarrier(matrices, reading, named, unusual(matrices, named, order))
     require(
-        subcarrier is None or 0 <= subcarrier < lengths["f"],
+        not is_wide or "f" in "".join(reading.values()),
+        f"channel.subcarrier={subcarrier}, but as {as_keys(reading)} the shapes "
+        f"{_shapes(matrices)} have no subcarriers. Name their axis f.",
+    )
+    require(
+        all(0 <= number < lengths["f"] for number in numbers_of(subcarrier, lengths["f"])),
         f"channel.subcarrier={subcarrier}, but as {as_keys(reading)} the shapes "
         f"{_shapes(matrices)} have subcarriers 0 to {lengths['f'] - 1}. Choose one, or name an "
         "axis f.",
@@ -71,8 +82,12 @@ def _shapes(matrices: Matrices) -> str:
     return ", ".join(map(str, matrices.values()))
 
 
-def _only_reading(matrices: Matrices, named: Reading, order: str | None) -> Reading:
+def _only_reading(matrices: Matrices, named: Reading, order: str | None, is_wide: bool) -> Reading:
     readings = fitting(matrices, named, order)
+    if is_wide:
+        wide = [own for own in readings if has_subcarriers(matrices, own)]
+        wide += [own for own in subcarriers_second(matrices, named) if own not in wide]
+        readings = wide or readings
     paths = of_paths(matrices, named)
     if paths and (len(readings) != 1 or has_unnamed_paths(matrices, readings[0], named)):
         others = [own for own in readings if not has_unnamed_paths(matrices, own, named)]
@@ -81,6 +96,13 @@ def _only_reading(matrices: Matrices, named: Reading, order: str | None) -> Read
             + f" If there are no paths, set {_ways(matrices, others[:3])}." * bool(others)
         )
     readings = [_without_paths(matrices, reading, named) for reading in readings]
+    if not readings and (unequal := but_for_subcarriers(matrices, named)):
+        counts = {m: matrices[m].length(axes, "f") for m, axes in unequal.items() if "f" in axes}
+        raise InputError(
+            f"as {as_keys(unequal)}, the shapes {_shapes(matrices)} disagree on the number of "
+            f"subcarriers: {', '.join(f'{m} has {count}' for m, count in counts.items())}.\n"
+            "Save every matrix on the same subcarriers, or name other axes."
+        )
     if not readings:
         raise InputError(
             f"the shapes {_shapes(matrices)} disagree on M or another size, in every usual layout."
@@ -89,7 +111,7 @@ def _only_reading(matrices: Matrices, named: Reading, order: str | None) -> Read
     if len(readings) > 1:
         readings = _square_direct_path(matrices, readings) or readings
     if len(readings) > 1:
-        readings += filter(None, [_stepped(matrices, reading) for reading in readings])
+        readings += filter(None, [_stepped(matrices, own) for own in readings if not is_wide])
         by_order = not order and all(
             len(fitting(matrices, named, end)) == 1 for end in ("first", "last")
         )
@@ -104,7 +126,7 @@ def _only_reading(matrices: Matrices, named: Reading, order: str | None) -> Read
             "%s: read as %s; set these keys to confirm it. %s",
             *(_shapes(matrices), _ways(matrices, [reading]), _summing(paths)),
         )
-    others = unusual(matrices, named, order) if len(matrices) > 1 else []
+    others = unusual(matrices, named, order) if len(matrices) > 1 and not is_wide else []
     for other in [x for x in others if outline(matrices, x) != outline(matrices, reading)][:1]:
         logger.warning(
             "%s: read as %s (%s). If you mean %s, set %s.",
@@ -138,6 +160,7 @@ def _ways(matrices: Matrices, readings: list[Reading]) -> str:
 def _sizes(matrices: Matrices, reading: Reading) -> str:
     lengths = lengths_of(matrices, reading) or {}
     names = {"s": "S", "t": "N_tx", "r": "N_rx"} | ({"m": "M"} if "H1" in matrices else {})
+    names |= {"f": "F"} if lengths["f"] > 1 else {}
     return ", ".join(f"{name}={lengths[letter]}" for letter, name in names.items())
 
 
@@ -155,7 +178,8 @@ def _suggestion(matrices: Matrices, named: Reading) -> str:
     hermitian = (
         f" Add 'channel.conjugate=[{','.join(turned)}]' if you saved the conjugate transpose."
     )
-    return f"If the axes are so, set {keys} ({LEGEND}).{hermitian if turned else ''}"
+    band = " For every subcarrier, write all as the number." * has_subcarriers(matrices, reading)
+    return f"If the axes are so, set {keys} ({LEGEND}).{hermitian if turned else ''}{band}"
 
 
 def _without_paths(matrices: Matrices, reading: Reading, named: Reading) -> Reading:
@@ -199,6 +223,10 @@ def _with_centre(matrices: Matrices, reading: Reading) -> str:
     return as_keys(reading) + f" channel.subcarrier={count // 2}" * (count > 1)
 
 
+def _with_all(reading: Reading) -> str:
+    return f"{as_keys(reading)} channel.subcarrier=all"
+
+
 def _stepped(matrices: Matrices, reading: Reading) -> Reading:
     """The reading with its subcarriers as realisations, if it has only the former."""
     lengths = lengths_of(matrices, reading) or {}
@@ -214,21 +242,24 @@ def _last_axis_as_realisations(matrices: Matrices, reading: Reading) -> Reading:
         return reading
     logger.warning(
         "%s: the last axis is read as %s realisations. If it holds subcarriers, "
-        "channel.subcarrier=%s takes the centre. To confirm, set %s.",
+        "channel.subcarrier=%s takes the centre, and =all the band. To confirm, set %s.",
         *(_shapes(matrices), lengths["f"], lengths["f"] // 2, as_keys(stepped)),
     )
     return stepped
 
 
 def _no_subcarrier(
-    matrices: Matrices, reading: Reading, count: int, others: list[Reading]
+    matrices: Matrices, reading: Reading, named: Reading, others: list[Reading]
 ) -> InputError:
+    count = (lengths_of(matrices, reading) or {})["f"]
+    second = subcarriers_second(matrices, named)
     pairs = _as_pairs(matrices, reading, {})
     others = [other for other in others if "f" not in "".join(other.values())]
     return InputError(
         f"the shapes {_shapes(matrices)} hold {count} subcarriers, if read as DeepMIMO or "
-        f"Sionna saves them or as you named them.\nTo take the centre, set "
-        f"{_with_centre(matrices, reading)}."
+        f"Sionna saves them or as you named them.\nTo take them all, set {_with_all(reading)}."
+        + "".join(f" If they are the second axis, set {_with_all(own)}." for own in second)
+        + f" To take the centre, set {_with_centre(matrices, reading)}."
         + f" If they are real and imaginary parts, set {as_keys(pairs)}." * bool(pairs)
         + f" If there are no subcarriers, set {_ways(matrices, others[:3])}." * bool(others)
     )

@@ -1,26 +1,40 @@
 """Channels that were measured or ray traced: from arrays, or from a file."""
 
-import logging
 import math
 from collections.abc import Sequence
 from pathlib import Path
+from statistics import fmean
 from typing import Literal
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
+from torch import Tensor
 
-from airfc_lightning.channels.axes import SIDES, Matrices, Reading, Stored, arrange
+from airfc_lightning.channels import multipath
+from airfc_lightning.channels.axes import SIDES, Stored, arrange
+from airfc_lightning.channels.band import Band
+from airfc_lightning.channels.matrices import (
+    Arrays,
+    alive_among,
+    as_read,
+    conjugated_among,
+    given,
+    powers_of,
+)
 from airfc_lightning.channels.reading import settle
 from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.channels.source import Channel, Route, check_coefficients
+from airfc_lightning.channels.subcarriers import (
+    Choice,
+    checked_choice,
+    choice_in_words,
+    numbers_of,
+    units_of,
+)
 from airfc_lightning.channels.variables import Variables
 from airfc_lightning.errors import InputError, require
 from airfc_lightning.units import MAX_GAIN_DB, from_db
-
-logger = logging.getLogger(__name__)
-
-Arrays = dict[str, np.ndarray]
 
 
 class ArrayChannel(Channel):
@@ -32,24 +46,40 @@ class ArrayChannel(Channel):
         hd: the direct path ``[S, n_rx, n_tx]``, if there is one. Without ``h1`` and ``h2`` it
             serves a ``DirectMedium``.
         h1_axes: a letter for each axis of ``h1``: ``s`` realisation, ``m`` element, ``t``
-            transmit, ``r`` receive, ``f`` subcarrier, ``p`` paths, which are summed, ``c`` real and
+            transmit, ``r`` receive, ``f`` subcarrier, ``p`` paths, ``c`` real and
             imaginary, ``1`` length one. Without it, the one usual layout that fits all the arrays
             is taken.
         h2_axes: the same for ``h2``.
         hd_axes: the same for ``hd``.
-        subcarrier: which ``f`` to take.
+        subcarrier: which ``f`` to take: a number from 0, a list of them, or ``"all"``. With
+            several, a matrix that has no ``f`` is the same on each.
         conjugate: the matrices that are given conjugated, such as ``["H2"]``.
         surfaces: how many surfaces the M elements belong to; it changes only pictures.
         realisation_axis: where S is, if the shapes fit both ways.
         skip_dead: drop realisations that are all zero or not finite, rather than refuse them.
         gain_db: scales the power of H.
-        bandwidth_hz: says that the amplitudes are physical, and gives a channel use its time.
+        bandwidth_hz: says that the amplitudes are physical, and gives a channel use its time. With
+            several subcarriers, ``spacing_hz`` takes its place.
+        delays_s: those of the paths, in seconds: ``[paths]``, ``[S, paths]``, or one for each
+            entry. A dict such as ``{"H1": tau1, "H2": tau2}`` gives each matrix its own. Without
+            them, paths are summed.
+        subcarriers: on how many the paths' response is worked out.
+        spacing_hz: between subcarriers. With it, a band whose gain is below −30 dB is physical.
+        prefix_s: the cyclic prefix; by default a fourteenth of a symbol.
 
     Attributes:
         kept: the number, in the input, of each realisation in the order of use.
+
+    Example:
+        >>> echo = ArrayChannel(
+        ...     hd=[1, 0.5], hd_axes="p", delays_s=[0, 1e-6], subcarriers=64, spacing_hz=30e3
+        ... )
+        >>> echo.ofdm_band.subcarriers
+        64
     """
 
     _way_to_hops = "Or give H1 and H2."
+    _delays: Arrays | None = None
 
     def __init__(
         self,
@@ -60,7 +90,7 @@ class ArrayChannel(Channel):
         h1_axes: str | None = None,
         h2_axes: str | None = None,
         hd_axes: str | None = None,
-        subcarrier: int | None = None,
+        subcarrier: Choice = None,
         conjugate: str | Sequence[str] | None = (),
         surfaces: int = 1,
         index: int = 0,
@@ -68,6 +98,10 @@ class ArrayChannel(Channel):
         skip_dead: bool = False,
         gain_db: float = 0.0,
         bandwidth_hz: float | None = None,
+        delays_s: multipath.Delays = None,
+        subcarriers: int = 1,
+        spacing_hz: float | None = None,
+        prefix_s: float | None = None,
         seed: int = 0,
     ) -> None:
         require(abs(gain_db) <= MAX_GAIN_DB, f"gain_db={gain_db} must be within ±{MAX_GAIN_DB:g}.")
@@ -76,41 +110,58 @@ class ArrayChannel(Channel):
             f"bandwidth_hz={bandwidth_hz} must be positive.",
         )
         self.bandwidth_hz = bandwidth_hz
-        matrices = _given({"H1": h1, "H2": h2, "Hd": hd})
+        subcarrier, delays = checked_choice(subcarrier), multipath.given_delays(delays_s)
+        band = multipath.band_of(delays, subcarrier, subcarriers, spacing_hz, prefix_s)
+        matrices = given({"H1": h1, "H2": h2, "Hd": hd})
         axes = {"H1": h1_axes, "H2": h2_axes, "Hd": hd_axes if "Hd" in matrices else None}
         named = {matrix: str(letters) for matrix, letters in axes.items() if letters is not None}
-        conjugated = _conjugated(conjugate)
+        conjugated = conjugated_among(conjugate)
         reading, lengths = settle(matrices, named, realisation_axis, subcarrier)
         # Channel checks the limits, and nothing is loaded yet. Hd alone has no elements to count.
         elements, count = lengths["m"] if "H1" in matrices else surfaces, lengths["s"]
         super().__init__(lengths["t"], lengths["r"], elements, surfaces, seed)
-        check_coefficients(sum(lengths[SIDES[m][0]] * lengths[SIDES[m][1]] for m in matrices))
+        timed = multipath.delays_by_matrix(delays, matrices, reading) if band.is_wide else {}
+        chosen = numbers_of(subcarrier, lengths["f"])
+        self.ofdm_band = band = band if timed else Band.of(len(chosen), spacing_hz, prefix_s)
+        entries = sum(lengths[SIDES[m][0]] * lengths[SIDES[m][1]] for m in matrices)
+        check_coefficients(entries * band.subcarriers)
         require(
             0 <= index < count,
             f"channel.index={index}, but the realisations are numbered 0 to {count - 1}.",
         )
         arrays = {
-            matrix: arrange(matrix, stored.load(), reading[matrix], subcarrier or 0)
+            matrix: arrange(matrix, stored.load(), reading[matrix], chosen, matrix in timed)
             for matrix, stored in matrices.items()
         }
         arrays |= {matrix: arrays[matrix].conj() for matrix in conjugated & arrays.keys()}
-        alive = _alive(arrays, count, skip_dead)
+        alive = alive_among(arrays, count, skip_dead)
         self.kept = [int(number) for number in np.roll(np.arange(count), -index) if alive[number]]
         self.recorded = len(self.kept)
         self.fades = self.recorded > 1
-        self._arrays = {m: np.broadcast_to(a, (count, *a.shape[1:])) for m, a in arrays.items()}
+        self._arrays = _for_each(count, arrays)
+        if timed:
+            loaded = {m: multipath.load_delays(m, *own, arrays[m]) for m, own in timed.items()}
+            self._delays, self._judged = _for_each(count, loaded), set[bool]()
         self._gain = from_db(gain_db) ** 0.5
         facts = [
-            _variables(matrices, reading, conjugated),
+            as_read(matrices, reading, conjugated),
             f"S={count}" + f" ({self.recorded} alive)" * (self.recorded < count),
             f"M={elements}" if "H1" in arrays else "no surface",
             f"{self.n_tx} transmit and {self.n_rx} receive antennas",
             "a direct path" if "Hd" in arrays and arrays["Hd"].any() else "no direct path",
         ]
         if lengths["f"] > 1:
-            facts.append(f"subcarrier {subcarrier} of {lengths['f']}")
-        if any("p" in axes for axes in reading.values()):
+            facts.append(choice_in_words(chosen, lengths["f"]))
+        if timed:
+            names = ", ".join(dict.fromkeys(stored.name for stored, _ in timed.values()))
+            facts.append(f"{band.subcarriers} subcarriers from the delays in {names}")
+        elif any("p" in axes for axes in reading.values()):
             facts.append("paths summed")
+        if band.is_wide:
+            if flat := [m for m, own in arrays.items() if m not in timed and own.shape[1] == 1]:
+                facts.append(f"flat over the band: {', '.join(flat)}")
+            self.bandwidth_hz, units = units_of(band, self._best_gain())
+            facts.append(units)
         if real := [matrices[m].name for m, array in arrays.items() if not np.iscomplexobj(array)]:
             facts.append(f"real-valued: {', '.join(real)}")
         self.description = "; ".join(facts)
@@ -125,23 +176,47 @@ class ArrayChannel(Channel):
             "A recorded channel has one reflection, so medium=cascade cannot use it.",
         )
         number = self.kept[index % len(self.kept)]
-        found = {
-            name: torch.from_numpy(np.array(array[number], dtype=np.complex128, order="C"))
-            for name, array in self._arrays.items()
-        }
+        found = {name: self._matrix(name, number) for name in self._arrays}
         direct = found["Hd"] * self._gain if "Hd" in found else None
         if not route:
             require(direct is not None, "medium=direct needs Hd, and this channel has none.")
+        if self._delays and bool(route) not in self._judged:
+            self._judged.add(bool(route))
+            crossed = {m: own for m, own in self._arrays.items() if route or m == "Hd"}
+            multipath.warn_if_uncovered(self.ofdm_band, crossed, self._delays, self.kept)
+        if not route:
             return Realisation((), direct)
         return Realisation((found["H1"] * self._gain**0.5, found["H2"] * self._gain**0.5), direct)
+
+    def _matrix(self, name: str, number: int) -> Tensor:
+        """``[rows, columns]``, or with subcarriers ``[F, rows, columns]``."""
+        held = torch.from_numpy(np.array(self._arrays[name][number], np.complex128, order="C"))
+        if self._delays and name in self._delays:
+            return multipath.response(
+                self.ofdm_band, held, torch.tensor(self._delays[name][number])
+            )
+        # A pickle of an earlier release has no axis before the rows.
+        sides = held.shape[-2:]
+        if not self.ofdm_band.is_wide:
+            return held.view(sides)
+        return held.expand(self.ofdm_band.subcarriers, *sides).contiguous()
+
+    def _best_gain(self) -> float:
+        """The mean power from one antenna to another, with all elements in phase."""
+        powers = dict.fromkeys(SIDES, 0.0)
+        for name, array in self._arrays.items():
+            paths_each = array.shape[1] if name in (self._delays or ()) else 1
+            powers[name] = paths_each * fmean(powers_of(array[own]).mean() for own in self.kept)
+        reflected = sum(self.surface_sizes) ** 2 * powers["H1"] * powers["H2"]
+        return (reflected + powers["Hd"]) * self._gain**2
 
 
 class FileChannel(ArrayChannel):
     """The ``H1``, ``H2`` and optional ``Hd`` of a file of arrays, in any letter case.
 
     ``h1_key``, ``h2_key`` and ``hd_key`` give other names, with dots inside structs and cells.
-    ``h2_path`` and ``hd_path`` give a matrix a file of its own. See :class:`ArrayChannel` for the
-    rest.
+    ``h2_path`` and ``hd_path`` give a matrix a file of its own. ``delay_key`` names the delays of
+    the paths, or lists a name or ``None`` for each matrix. See :class:`ArrayChannel` for the rest.
     """
 
     def __init__(
@@ -156,7 +231,7 @@ class FileChannel(ArrayChannel):
         h1_axes: str | None = None,
         h2_axes: str | None = None,
         hd_axes: str | None = None,
-        subcarrier: int | None = None,
+        subcarrier: Choice = None,
         conjugate: str | Sequence[str] | None = (),
         surfaces: int = 1,
         index: int = 0,
@@ -164,17 +239,22 @@ class FileChannel(ArrayChannel):
         skip_dead: bool = False,
         gain_db: float = 0.0,
         bandwidth_hz: float | None = None,
+        delay_key: str | Sequence[str | None] | None = None,
+        subcarriers: int = 1,
+        spacing_hz: float | None = None,
+        prefix_s: float | None = None,
         seed: int = 0,
     ) -> None:
         keys = {"H1": h1_key, "H2": h2_key, "Hd": hd_key}
-        variables = Variables(path, {"H2": h2_path, "Hd": hd_path}, keys)
+        variables = Variables(path, {"H2": h2_path, "Hd": hd_path}, keys, delay_key)
+        solved = variables.solution_axes
         try:
             super().__init__(
                 *map(variables.found.get, SIDES),
-                h1_axes=h1_axes,
-                h2_axes=h2_axes,
-                hd_axes=hd_axes,
-                subcarrier=subcarrier,
+                h1_axes=solved.get("H1") if h1_axes is None else h1_axes,
+                h2_axes=solved.get("H2") if h2_axes is None else h2_axes,
+                hd_axes=solved.get("Hd") if hd_axes is None else hd_axes,
+                subcarrier="all" if solved and subcarrier is None else subcarrier,
                 conjugate=conjugate,
                 surfaces=surfaces,
                 index=index,
@@ -182,6 +262,10 @@ class FileChannel(ArrayChannel):
                 skip_dead=skip_dead,
                 gain_db=gain_db,
                 bandwidth_hz=bandwidth_hz,
+                delays_s=variables.delays,
+                subcarriers=subcarriers,
+                spacing_hz=spacing_hz,
+                prefix_s=prefix_s,
                 seed=seed,
             )
         except InputError as error:
@@ -192,64 +276,6 @@ class FileChannel(ArrayChannel):
             variables.warn_of_unused_direct_path(self.n_rx, self.n_tx, len(self._arrays["H1"]))
 
 
-def _given(values: dict[str, ArrayLike | Stored | None]) -> Matrices:
-    """The matrices that there are. An Hd that is 0, empty or ``None`` is none."""
-    matrices = {m: found for m, value in values.items() if (found := _stored(m, value))}
-    entries = math.prod(matrices["Hd"].shape) if "Hd" in matrices else None
-    if entries == 0 or (entries == 1 and not matrices["Hd"].load().any()):
-        del matrices["Hd"]
-    require(
-        matrices.keys() >= {"H1", "H2"} or list(matrices) == ["Hd"],
-        "A channel needs both H1 and H2, or Hd alone.",
-    )
-    return matrices
-
-
-def _stored(matrix: str, value: ArrayLike | Stored | None) -> Stored | None:
-    if isinstance(value, Stored):
-        return value
-    if isinstance(value, torch.Tensor):
-        value = value.numpy(force=True)
-    array = np.asarray(value)
-    if array.shape == () and array.item() is None:
-        return None
-    require(array.dtype.kind in "biufc", f"{matrix} holds {array.dtype}. Give an array of numbers.")
-    return Stored(matrix, array.shape, np.iscomplexobj(array), lambda: array)
-
-
-def _conjugated(conjugate: str | Sequence[str] | None) -> set[str]:
-    names = [conjugate] if isinstance(conjugate, str) else list(conjugate or ())
-    matrices = {str(name).capitalize() for name in names}
-    require(
-        matrices <= SIDES.keys(),
-        f"channel.conjugate={names} may list only H1, H2 and Hd, whatever your file calls them.",
-    )
-    return matrices
-
-
-def _variables(matrices: Matrices, reading: Reading, conjugated: set[str]) -> str:
-    return ", ".join(
-        f"{matrix} = " * (stored.name != matrix)
-        + f"{stored} as {reading[matrix]}"
-        + " conjugated" * (matrix in conjugated)
-        for matrix, stored in matrices.items()
-    )
-
-
-def _alive(arrays: Arrays, count: int, skip_dead: bool) -> np.ndarray:
-    finite = np.ones(count, bool)
-    for array in arrays.values():
-        finite &= np.isfinite(array).all(axis=(1, 2))
-    carries = {m: arrays[m].any(axis=(1, 2)) if m in arrays else np.False_ for m in SIDES}
-    alive = finite & ((carries["H1"] & carries["H2"]) | carries["Hd"])
-    require(bool(alive.any()), "every realisation is all zero or holds NaN or infinity.")
-    if not alive.all():
-        dead = np.flatnonzero(~alive)
-        cause = "is all zero" if finite[dead[0]] else "holds NaN or infinity"
-        require(
-            skip_dead,
-            f"realisation {dead[0]} (counting from 0) {cause}; {len(dead)} of {len(alive)} are "
-            "dead. Set channel.skip_dead=true to leave them out.",
-        )
-        logger.warning("Skipping dead realisations (counting from 0): %s", dead[:20].tolist())
-    return alive
+def _for_each(count: int, arrays: Arrays) -> Arrays:
+    """Views with ``count`` realisations, of arrays that have so many or one."""
+    return {name: np.broadcast_to(own, (count, *own.shape[1:])) for name, own in arrays.items()}

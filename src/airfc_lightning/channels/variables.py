@@ -4,7 +4,7 @@ import logging
 import math
 import shlex
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import permutations
 from pathlib import Path
 
@@ -28,9 +28,11 @@ class Variables:
         path: the file of every matrix that has none of its own.
         own_paths: by matrix; ``None`` for none.
         keys: by matrix; ``None`` leaves it out.
+        delay_key: the delays of all paths, or a name or ``None`` for each matrix that there is.
 
     Attributes:
         found: by matrix.
+        delays: those of all paths, or by matrix.
         is_solution: whether ``airfc-solve`` wrote the file.
     """
 
@@ -39,6 +41,7 @@ class Variables:
         path: str | Path,
         own_paths: Mapping[str, str | Path | None],
         keys: Mapping[str, str | None],
+        delay_key: str | Sequence[str | None] | None = None,
     ) -> None:
         paths = {matrix: Path(own_paths.get(matrix) or path).expanduser() for matrix in SIDES}
         self._files = {file: open_tree(file) for file in dict.fromkeys(paths.values())}
@@ -48,8 +51,10 @@ class Variables:
         self._keys = keys
         self.is_solution = _IN_A_SOLUTION.issubset(self._trees["H1"])
         self.found: dict[str, Stored] = {}
+        delay_keys = [delay_key] if isinstance(delay_key, str) else list(delay_key or ())
+        self._delay_names = {_find(own, key) for own in self._arrays.values() for key in delay_keys}
         for matrix, file in paths.items():
-            arrays = self._arrays[file]
+            arrays = {k: own for k, own in self._arrays[file].items() if k not in self._delay_names}
             sharers = [other for other in ("H1", "H2", matrix) if paths[other] == paths[matrix]]
             is_alone = set(sharers) == {matrix} and keys[matrix] == matrix
             name = _find(arrays, keys[matrix]) or (_only_matrix(arrays) if is_alone else None)
@@ -63,6 +68,7 @@ class Variables:
             if matrix not in self.found and (is_asked or is_needed):
                 raise InputError(self.missing(matrix))
         self._check_size()
+        self.delays = self._find_delays(delay_key) if delay_keys else None
         if not has_hops:
             require(math.prod(self.found["Hd"].shape) > 1, self.missing("H1"))
         elif keys["Hd"] == "Hd" and (direct := self.found.get("Hd")) and direct.layout:
@@ -72,6 +78,38 @@ class Variables:
                 *(paths["Hd"], direct.name, direct.name),
             )
 
+    @property
+    def solution_axes(self) -> dict[str, str]:
+        """Those of a solution file's matrices, if it has subcarriers."""
+        is_wide = self.is_solution and any(len(own.shape) == 4 for own in self.found.values())
+        return {matrix: f"sf{SIDES[matrix]}" for matrix in self.found if is_wide}
+
+    def _find_delays(self, keys: str | Sequence[str | None] | None) -> Stored | dict[str, Stored]:
+        """Each name is looked up in its matrix's file, or else in the first one's."""
+        first = next(iter(self.found))
+
+        def find(matrix: str, key: str) -> Stored:
+            for arrays in (self._arrays[self._paths[own]] for own in (matrix, first)):
+                if name := _find(arrays, key):
+                    return arrays[name]
+            tree = self._trees[matrix]
+            raise InputError(
+                f"channel.delay_key names {key}, which {tree.path} lacks. It holds "
+                f"{tree.describe()}."
+            )
+
+        if isinstance(keys, str):
+            having = [m for m in self.found if _find(self._arrays[self._paths[m]], keys)]
+            if len({self._paths[matrix] for matrix in having}) > 1:  # Each file has its own.
+                return {matrix: find(matrix, keys) for matrix in having}
+            return find(next(iter(having), first), keys)
+        require(
+            len(keys or ()) == len(self.found),
+            f"channel.delay_key={keys} must have a name or null for each of "
+            f"{', '.join(self.found)}, in that order.",
+        )
+        return {m: find(m, key) for m, key in zip(self.found, keys or (), strict=True) if key}
+
     def _check_size(self) -> None:
         """Count a file's matrices together, so that none is unpacked in vain."""
         for tree in self._files.values():
@@ -79,8 +117,10 @@ class Variables:
             require_small(tree.path, sum(entry.unpacked_bytes for entry in used))
 
     def _is_used(self, tree: Tree, name: str) -> bool:
-        """Whether the array is one of the matrices, or a member of a list that is."""
+        """Whether the array is one of the matrices or their delays, or in a list that is."""
         names = name, name.rpartition(".")[0]
+        if self._delay_names.intersection(names):
+            return True
         return any(self._trees[m] is tree and own.name in names for m, own in self.found.items())
 
     def __str__(self) -> str:

@@ -66,7 +66,7 @@ def without_unset_file_keys(keys: dict[str, Any]) -> dict[str, Any]:
         "subcarrier",
         "conjugate",
     )
-    added += ("bandwidth_hz",)
+    added += ("bandwidth_hz", "delay_key")
     return {k: v for k, v in keys.items() if k not in added or v not in (None, [])}
 
 

@@ -30,6 +30,7 @@ def naming_misfits(path: Path, trained: RunSettings, settings: RunSettings) -> I
         before, now = flatten(trained.model_dump()), flatten(settings.model_dump())
         for own in (before, now):
             own.setdefault("channel.subcarriers", 1)
+            own.setdefault("channel.subcarrier", None)
         changed = [key for key in before if key in now and before[key] != now[key]]
         for group in _SHAPING:
             if keys := [key for key in changed if key.startswith(group)]:
