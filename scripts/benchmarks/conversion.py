@@ -6,6 +6,7 @@
 Each model and contender gets a process of its own, with one thread. There its calls alternate with
 the digital model's, so that a machine whose speed drifts leaves the factors alone. Times are
 process CPU time. Inputs are random, and so are the weights of the two vision models.
+`weights` is ours with fine_tune="weights", which differs only in the fine-tuning step.
 """
 
 import argparse
@@ -24,7 +25,7 @@ import torch
 from torch import Tensor, nn
 
 MODELS = ("resnet18", "mobilenet_v3_small", "distilbert", "distilgpt2")
-CONTENDERS = ("digital", "ours", "release", "aihwkit")
+CONTENDERS = ("digital", "ours", "weights", "release", "aihwkit")
 IMAGES, SENTENCES, TOKENS, PROMPT, GENERATED = 2, 4, 64, 16, 16
 # A slow call is repeated less often.
 FEWEST_REPEATS, MOST_REPEATS, ENOUGH_SECONDS = 3, 31, 6.0
@@ -48,10 +49,10 @@ def load(name: str) -> tuple[nn.Module, Tensor]:
     return model.eval(), torch.randint(model.config.vocab_size, (SENTENCES, TOKENS))
 
 
-def over_the_air(model: nn.Module, batch: Tensor) -> nn.Module:
+def over_the_air(model: nn.Module, batch: Tensor, **options: Any) -> nn.Module:
     from airfc_lightning import RicianChannel, convert
 
-    return convert(model, RicianChannel(64, 64, elements=256), batch, power_db=10)
+    return convert(model, RicianChannel(64, 64, elements=256), batch, power_db=10, **options)
 
 
 def in_memory(model: nn.Module, batch: Tensor) -> nn.Module:
@@ -83,6 +84,25 @@ def beside_digital(row: str, call: Call, digital_call: Call) -> dict[str, float]
         seconds.append(timed(call)[1])
         factors.append(seconds[-1] / timed(digital_call)[1])
     return {row: 1000 * statistics.median(seconds), FACTOR + row: statistics.median(factors)}
+
+
+def with_solves(row: str, call: Call, digital_call: Call) -> dict[str, float]:
+    """Means over a whole period, since some steps measure the inputs and one solves the link."""
+    from airfc_lightning.conversion.learnt_weight import CALLS_PER_SOLVE
+
+    digital_call()
+    seconds, digital = [], []
+    for number in range(CALLS_PER_SOLVE):
+        seconds.append(timed(call)[1])
+        if number % 5 == 0:
+            digital.append(timed(digital_call)[1])
+    mean = statistics.fmean(seconds)
+    return {row: 1000 * mean, FACTOR + row: mean / statistics.fmean(digital)}
+
+
+def peak_gib() -> float:
+    unit = 2**30 if sys.platform == "darwin" else 2**20
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
 
 
 def inference(name: str, model: nn.Module, batch: Tensor) -> Call:
@@ -118,23 +138,29 @@ def measure(name: str, contender: str) -> dict[str, float]:
             digital_weights(model),
             in_memory if contender == "aihwkit" else over_the_air,
         )
-        model, found["convert (s)"] = timed(lambda: convert(model, batch).eval())
+        options = {"fine_tune": "weights"} if contender == "weights" else {}
+        model, found["convert (s)"] = timed(lambda: convert(model, batch, **options).eval())
         found["weights converted (%)"] = 100 * (1 - digital_weights(model) / weights)
     call, row = inference(name, model, batch), "forward (ms)"
     if name == "distilgpt2":
         call()
-        unit, row = 2**30 if sys.platform == "darwin" else 2**20, "generate (ms)"
-        found["peak memory (GiB)"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+        row, found["peak memory (GiB)"] = "generate (ms)", peak_gib()
         found["state-dict keys"] = len(model.state_dict())
-    digital, _ = load(name)
-    found |= beside_digital(row, call, inference(name, digital, batch))
     if name == "resnet18":
-        if contender == "ours":
-            from airfc_lightning import retune
+        step = fine_tuning(model, batch)
+        for _ in range(4):
+            step()
+        found["peak memory in fine-tuning (GiB)"] = peak_gib()
+        compare = with_solves if contender == "weights" else beside_digital
+        found |= compare("fine-tuning step (ms)", step, fine_tuning(load(name)[0], batch))
+        if contender == "weights":
+            return found
+        model.eval()
+    found |= beside_digital(row, call, inference(name, load(name)[0], batch))
+    if (name, contender) == ("resnet18", "ours"):
+        from airfc_lightning import retune
 
-            found["retune (s)"] = timed(lambda: retune(model, power_db=20))[1]
-        steps = fine_tuning(model, batch), fine_tuning(digital, batch)
-        found |= beside_digital("fine-tuning step (ms)", *steps)
+        found["retune (s)"] = timed(lambda: retune(model, power_db=20))[1]
     return found
 
 
@@ -177,7 +203,7 @@ def main() -> None:
         found = {
             own: in_subprocess(name, own, options.release)
             for own in contenders
-            if own != "release" or name in options.release_models
+            if name in {"release": options.release_models, "weights": MODELS[:1]}.get(own, MODELS)
         }
         rows = dict.fromkeys(row for figures in found.values() for row in figures)
         for row in (row for row in rows if not row.startswith(FACTOR)):
