@@ -141,6 +141,7 @@ CONVERSIONS = {
     "folded": {"objective": "task"},
     "unfolded": {"fold": False},
     "scalar": {"transceiver": "scalar"},
+    "learnt weights": {"fine_tune": "weights"},
     "active": {},
     "active unfolded": {"fold": False},
 }
