@@ -30,7 +30,12 @@ def imported_packages():
 
 
 def test_every_imported_package_is_declared():
-    declared, providers = versions(PROJECT["dependencies"], ">="), packages_distributions()
+    extras = PROJECT["optional-dependencies"]
+    for_users = [
+        line for name in extras.keys() - {"dev", "benchmarks", "docs"} for line in extras[name]
+    ]
+    declared = versions(PROJECT["dependencies"] + for_users, ">=")
+    providers = packages_distributions()
     ours = {"airfc_lightning", "hydra_plugins"}
     foreign = set(imported_packages()) - sys.stdlib_module_names - ours
     assert "torch" in foreign

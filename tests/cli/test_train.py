@@ -95,6 +95,8 @@ def test_a_seed_fixes_everything_and_power_leaves_the_channel_alone(train):
 )
 def test_edge_settings_give_finite_results(train, overrides):
     metrics = train("run", *overrides.split())
+    if "link.noise_db=-inf" in overrides:
+        assert metrics.pop("link/noise_db") == "-inf"
     assert all(math.isfinite(value) for name, value in metrics.items() if name != "data")
 
 

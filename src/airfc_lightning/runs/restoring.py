@@ -7,6 +7,7 @@ from airfc_lightning.compat.released_runs import (
     fill_trained_uses,
     migrated_weights,
 )
+from airfc_lightning.compat.settings import is_as_released
 from airfc_lightning.compat.tiled_layers import is_solved
 from airfc_lightning.config.flat import flatten
 from airfc_lightning.config.misfits import naming_misfits
@@ -81,7 +82,11 @@ def restore_trained(parts: Parts, path: Path) -> None:
 def validates_alike(settings: RunSettings, trained: RunSettings) -> bool:
     """Whether validation under ``settings`` would find what it found in training."""
     first, second = (
-        {k: v for k, v in flatten(own.model_dump()).items() if not k.startswith(_NOT_IN_VALIDATION)}
+        {
+            key: value
+            for key, value in flatten(own.model_dump()).items()
+            if not (key.startswith(_NOT_IN_VALIDATION) or is_as_released(key, value))
+        }
         | {"precision": own.trainer.precision, "root": own.data.target and own.data.root}
         for own in (settings, trained)
     )
