@@ -16,14 +16,19 @@ Onward = Callable[[Tensor, Tensor], Tensor]
 
 @dataclass(frozen=True)
 class Realisation:
-    """The matrices in H = hops[-1] diag(v_k) … diag(v_1) hops[0] + direct.
+    """One state of a channel: the matrices in ``H = hops[-1] diag(v_k) … hops[0] + direct``.
 
-    Attributes:
+    Matrices and reflections may have leading axes, which broadcast as in ``torch.matmul``.
+
+    Args:
         hops: complex ``[to, from]`` for each leg of the way: ``(H1, H2)`` for one reflection,
             more for a cascade, and none without a surface.
         direct: Hd, complex ``[n_rx, n_tx]``, or ``None`` if that path is blocked.
 
-    Matrices and reflections may have leading axes, which broadcast as in ``torch.matmul``.
+    Example:
+        >>> h1, h2 = torch.ones(3, 2) + 0j, torch.ones(1, 3) + 0j
+        >>> Realisation((h1, h2)).matrix(torch.tensor([1, 1, 1j]))
+        tensor([[2.+1.j, 2.+1.j]])
     """
 
     hops: tuple[Tensor, ...]
@@ -77,7 +82,7 @@ class Realisation:
         yield wave
 
     def matrix(self, reflection: Tensor | Stage) -> Tensor:
-        """H, complex ``[..., n_rx, n_tx]``, for v ``[..., elements]``."""
+        """H, complex ``[..., n_rx, n_tx]``, for the ``reflection`` v, complex ``[..., M]``."""
         if not self.hops:
             return self.matrices[0]
         *_, product = self.walk(None, self.stages(reflection), reverse=True)

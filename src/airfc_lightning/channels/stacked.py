@@ -24,19 +24,29 @@ LARGEST_FULL_SVD = 256
 
 
 class StackedChannel(FadingChannel):
-    """L square layers of atoms, a gap of thickness/L apart. Use it with ``CascadeMedium``.
+    """A stacked intelligent metasurface: L square layers, which a wave crosses in turn.
 
-    The transmitting array is one gap before the first layer. Lengths are in wavelengths.
+    Use it with ``CascadeMedium``. The elements of a layer are called atoms, and the hops between
+    the layers follow from diffraction. The layers are a gap of thickness/L apart, and the
+    transmitting array is one gap before the first.
 
     Args:
-        elements: M, the atoms of all layers together; ``None`` is 10×10 a layer.
+        n_tx: the transmit antennas.
+        n_rx: the receive antennas.
+        elements: M, the atoms of all layers together; ``None`` is 10×10 per layer.
         surfaces: L, the layers.
-        pitch: from one atom to the next; an atom's area is its square.
-        thickness: of the whole stack; ``None`` is 1.25 a layer.
+        pitch: from one atom to the next, in wavelengths. An atom's area is its square.
+        thickness: of the whole stack, in wavelengths; ``None`` is 1.25 per layer.
         fading: whether a Rician hop follows the last layer. If not, the receiving array is one
             gap after it, and every realisation is the same.
-        k_db: the Rician factor of the fading hop.
-        gain_db: the mean power of the fading hop's entries.
+        k_db: the Rician factor of the fading hop, in dB.
+        gain_db: the mean power of the fading hop's entries, in dB.
+        seed: fixes the fading hop and the layers' first setting.
+
+    Example:
+        >>> medium = CascadeMedium(StackedChannel(4, 4, elements=50, surfaces=2))
+        >>> [tuple(hop.shape) for hop in medium.truth.hops]
+        [(25, 4), (25, 25), (4, 25)]
     """
 
     reports_loss = True

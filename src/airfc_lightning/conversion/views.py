@@ -14,13 +14,24 @@ QUICK_GROUP = 8
 
 
 class LayerView:
-    """A layer as ``outputs(rows(x) @ matrix(weight).T) + bias``; by default an ``nn.Linear``.
+    """Shows ``convert`` how a kind of layer is a matrix product.
 
-    Subclass it for another kind, and override what differs. It must keep no tensor of the layer.
+    The layer must compute ``outputs(rows(x) @ matrix(weight).T) + bias``. The defaults describe an
+    ``nn.Linear``. Subclass it, override what differs, and give it to :func:`register_layer`.
+
+    Args:
+        layer: the digital layer. Read its sizes here, but keep none of its tensors.
 
     Attributes:
         groups: the equal diagonal blocks of the product; :meth:`matrix` holds only those.
-        feature_axis: of the output, along which the bias lies.
+        feature_axis: the output's axis along which the bias lies.
+
+    Example:
+        >>> class TransposedWeight(LayerView):
+        ...     def matrix(self, weight):
+        ...         return weight.T
+        >>> TransposedWeight(nn.Identity()).matrix(torch.ones(8, 3)).shape
+        torch.Size([3, 8])
     """
 
     groups = 1
@@ -31,11 +42,11 @@ class LayerView:
         pass
 
     def matrix(self, weight: Tensor) -> Tensor:
-        """The layer's weight as ``[n_out, n_in / groups]``."""
+        """The layer's ``weight`` as ``[n_out, n_in / groups]``."""
         return weight
 
     def rows(self, inputs: Tensor) -> Tensor:
-        """The layer's input as the rows that the matrix multiplies, ``[..., n_in]``."""
+        """The layer's ``inputs`` as the rows that the matrix multiplies, ``[..., n_in]``."""
         return inputs
 
     def check_width(self, inputs: Tensor, n_in: int) -> None:
@@ -43,7 +54,14 @@ class LayerView:
         require_width(self.rows(inputs).shape[-1], n_in)
 
     def outputs(self, rows: Tensor, inputs: Tensor, *args: Any, **kwargs: Any) -> Tensor:
-        """The output less the bias, linear in the products ``[..., n_out]`` of a call's rows."""
+        """The layer's output without its bias. It must be linear in ``rows``.
+
+        Args:
+            rows: the products, ``[..., n_out]``.
+            inputs: what the layer was called with, for its shape.
+            *args: the call's other arguments.
+            **kwargs: its keyword arguments.
+        """
         return rows
 
     def add_bias(self, outputs: Tensor, bias: Tensor) -> Tensor:

@@ -7,9 +7,24 @@ from airfc_lightning.layers.precision import FullPrecision, as_complex
 
 
 class ComplexLinear(FullPrecision):
-    """y = W x + b, from real or complex ``[..., n_in]`` to complex ``[..., n_out]``.
+    """The digital layer y = W x + b on complex numbers.
 
-    ``weight`` is ``[n_out, n_in, 2]`` and ``bias`` is ``[n_out, 2]``: real and imaginary parts.
+    It takes real or complex ``[..., n_in]``, and gives complex ``[..., n_out]``.
+
+    Args:
+        n_in: the features of an input.
+        n_out: the features of an output.
+        bias: whether there is a b. It starts at zero.
+        generator: draws the first weights; by default PyTorch's global generator does.
+
+    Attributes:
+        weight: the real and imaginary parts of W, ``[n_out, n_in, 2]``.
+        bias: those of b, ``[n_out, 2]``, or ``None``.
+
+    Example:
+        >>> layer = ComplexLinear(8, 4)
+        >>> layer(torch.ones(2, 8)).shape, layer.matrix.dtype
+        (torch.Size([2, 4]), torch.complex64)
     """
 
     def __init__(

@@ -30,17 +30,23 @@ _WAY_OUT = "Keep the surface fixed (ris.tunable=false), or set impairments.pilot
 
 
 class Pilots(Impairment):
-    """Each realisation is known only by least squares on noisy pilots, hardware faults included.
+    """An impairment by which each realisation is known only from noisy pilots.
 
-    A pilot is one channel use from one antenna. A fixed surface, or none, takes N_tx of them for H.
-    A tunable one takes N_tx under each of M patterns, and under one more for a direct path. Each
-    subcarrier has its own pilots, and is estimated by itself.
+    The estimate is by least squares, and includes any hardware faults. A pilot is one channel use
+    from one antenna. A fixed surface, or none, takes N_tx of them for H. A tunable one takes N_tx
+    under each of M patterns, and under one more for a direct path. Each subcarrier has its own
+    pilots, and is estimated by itself.
 
     Args:
         repeats: how often all pilots are sent and averaged; 0 is perfect knowledge.
-        power_db: of each pilot.
-        noise_db: σ² per antenna; ``-inf`` is noiseless. A medium does not know its link's levels,
-            so give both. Only a config may leave them to the link.
+        power_db: the power of each pilot, in dB.
+        noise_db: σ² per antenna in dB; ``-inf`` is noiseless. A medium does not know its link's
+            levels, so give both. Only a config may leave them to the link.
+
+    Example:
+        >>> pilots = Pilots(repeats=2, power_db=10, noise_db=0)
+        >>> ParallelMedium(RicianChannel(4, 4, elements=16), impairments=[pilots]).pilot_uses
+        128
     """
 
     needs_estimate = True

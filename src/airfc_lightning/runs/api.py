@@ -21,13 +21,18 @@ from airfc_lightning.runs.unread import unread_warning
 
 @dataclass(frozen=True)
 class Run:
-    """A finished or saved run.
+    """A finished or saved run, as ``runs.run`` and ``runs.load`` return it.
 
     Attributes:
         metrics: those of ``metrics.json``; empty for a checkpoint that was not tested.
         network: in evaluation mode, with the noise on; with ``module._target_``, that module.
         settings: the config, as in ``settings.link.P_max_db``.
         folder: holds the run's files.
+
+    Example:
+        >>> run = runs.run("data=mnist_sample", "trainer.max_epochs=1")
+        >>> run.settings.data.name, run.network(torch.rand(32, 1, 28, 28)).shape
+        ('mnist_sample', torch.Size([32, 10]))
     """
 
     metrics: Metrics
@@ -37,9 +42,20 @@ class Run:
 
 
 def run(*overrides: str) -> Run:
-    """Do what ``airfc-train`` does with these overrides, such as ``"ris.L=5"``.
+    """Do one job of ``airfc-train``, or with ``checkpoint=`` one of ``airfc-eval``.
 
-    With ``checkpoint=``, do what ``airfc-eval`` does. Bad input raises ``ValueError``.
+    Bad input raises ``ValueError``.
+
+    Args:
+        *overrides: the command's arguments, each as a string of its own, such as ``"ris.L=5"``.
+
+    Returns:
+        The run's metrics, network, settings and folder.
+
+    Example:
+        >>> run = runs.run("data=mnist_sample", "trainer.max_epochs=1", "ris.L=5")
+        >>> 0 <= run.metrics["test/accuracy"] <= 1
+        True
     """
     for override in overrides:
         require(
@@ -66,10 +82,20 @@ def run(*overrides: str) -> Run:
 
 
 def load(folder_or_checkpoint: str | Path, *targets: str) -> Run:
-    """A saved run, from its folder or one of its checkpoints. It reads no data set.
+    """Open a saved run. It reads no data set.
 
-    A checkpoint never runs code on its own. Import the classes of yours that it names first, or
-    give their dotted names as ``targets``.
+    Args:
+        folder_or_checkpoint: the run's folder, or one of its checkpoints.
+        *targets: the dotted names of your own classes that the run used. A checkpoint never runs
+            code on its own, so name them here or import them first.
+
+    Returns:
+        The run as it was saved.
+
+    Example:
+        >>> run = runs.run("data=mnist_sample", "trainer.max_epochs=1", "hydra.run.dir=short")
+        >>> runs.load("short").metrics == run.metrics
+        True
     """
     path = Path(folder_or_checkpoint).expanduser().absolute()
     folder = RunFolder(path) if path.is_dir() else RunFolder.of_checkpoint(path)

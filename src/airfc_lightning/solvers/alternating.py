@@ -18,10 +18,19 @@ DENSE_ELEMENTS = 256
 
 @dataclass(frozen=True, kw_only=True)
 class AlternatingSolver(Solver):
-    """Updates the precoder, the combiner and the surface in turn.
+    """The paper's Algorithm 1, which updates the precoder, the combiner and the surface in turn.
 
-    Attributes:
-        phase_steps: majorisation steps on the surface in each round.
+    Args:
+        tolerance: it stops when a round lowers the objective by less than this share.
+        max_iterations: the most iterations of one search.
+        restarts: how many settings of the surface to start from. The best result is kept.
+        phase_steps: the majorisation steps on the surface in each round.
+
+    Example:
+        >>> paper = AlternatingSolver(max_iterations=20)
+        >>> found = solve(torch.eye(4), RicianChannel(4, 4, elements=16), solver=paper)
+        >>> found.histories[0].costs[-1] < found.histories[0].costs[0]
+        True
     """
 
     phase_steps: int = 1

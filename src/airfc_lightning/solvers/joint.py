@@ -26,11 +26,21 @@ SHORTEST_WINDOW = 10
 
 @dataclass(frozen=True, kw_only=True)
 class JointSolver(Solver):
-    """Minimises log f(H(v)), where f is the objective at the best precoder and combiner.
+    """The default solver, which searches the surface with the best F1 and F2 for each H.
 
-    It needs only a differentiable H, so it serves every medium and element model. It stops when
-    the mean decrease over the last third of its iterations is below the tolerance; a single slow
-    step, as on a plateau, does not stop it.
+    It minimises log f(H(v)) by L-BFGS, where f is the objective at the best precoder and combiner.
+    It needs only a differentiable H, so it serves every simulated medium and element model.
+
+    Args:
+        tolerance: it stops when the mean relative decrease over the last third of its iterations
+            is below this. A single slow step, as on a plateau, does not stop it.
+        max_iterations: the most iterations of one search.
+        restarts: how many settings of the surface to start from. The best result is kept.
+
+    Example:
+        >>> quick = JointSolver(max_iterations=5)
+        >>> solve(torch.eye(4), RicianChannel(4, 4, elements=16), solver=quick).histories[0].stop
+        'max_iterations'
     """
 
     tolerance: float = 2e-4

@@ -168,10 +168,16 @@ class Solution:
         weight_error: ‖F2 H F1 − W‖², ``[S]``.
         noise_error: σ²‖F2‖², plus what F2 passes of the stages' noise, ``[S]``.
         modes: how many modes of F2 H F1 carry more signal than noise, ``[S]``.
-        histories: one for each search.
+        histories: one for each search. Its ``costs`` and ``seconds`` list the objective and the
+            time after each iteration, and its ``stop`` says why it ended.
         stage_power: what each amplifying stage radiates, ``[S, stages]``; empty if passive.
         shannon_limit: the least ``sum_error`` of any scheme on the true H at this setting, ``[S]``.
             Only ``solve`` gives it; empty for a weighted objective or amplifying stages.
+
+    Example:
+        >>> solution = solve(torch.ones(2, 3), RicianChannel(5, 4, elements=16), realisations=2)
+        >>> solution.precoder.shape, solution.combiner.shape, solution.sum_error.shape
+        (torch.Size([2, 5, 3]), torch.Size([2, 2, 4]), torch.Size([2]))
     """
 
     precoder: Tensor

@@ -28,12 +28,28 @@ _WAY_OUT = "Use solver=joint."
 
 @dataclass(frozen=True, kw_only=True)
 class Solver(ABC):
-    """A method for :class:`Problem`. Subclass it and define :meth:`search`.
+    """A method that finds the precoder, the combiner and the surface's setting for a weight.
 
-    Attributes:
+    Subclass it and define :meth:`search`. Restarts, rounding to discrete phases and the errors are
+    then done for you. Give it to ``solve`` or ``convert`` as ``solver=``. Your own solver serves
+    the full transceiver and passive elements that reflect one by one, on one subcarrier and use.
+
+    Args:
         tolerance: the relative decrease of the objective below which a search stops.
-        max_iterations: where a search stops at the latest.
-        restarts: how many starts to try; the best result is kept.
+        max_iterations: the most iterations of one search.
+        restarts: how many settings of the surface to start from. The best result is kept.
+
+    Example:
+        >>> class ZeroForcing(Solver):
+        ...     def search(self, problem, setting, history):
+        ...         weight, matrix = problem.weight, problem.matrix(setting)
+        ...         precoder = torch.eye(matrix.shape[1], weight.shape[2], dtype=weight.dtype)
+        ...         precoder = precoder * problem.power**0.5 / precoder.norm()
+        ...         combiner = weight @ torch.linalg.pinv(matrix @ precoder)
+        ...         return precoder.expand(len(weight), -1, -1), combiner, setting
+        >>> solution = solve(torch.eye(3), RicianChannel(4, 4, elements=16), solver=ZeroForcing())
+        >>> solution.weight_error.item() < 1e-9
+        True
     """
 
     tolerance: float = 1e-4
@@ -100,7 +116,18 @@ class Solver(ABC):
     def search(
         self, problem: Problem, setting: Tensor, history: History
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """From one start and for a continuous surface: the precoder, combiner and setting."""
+        """Search from one start, with continuous phases.
+
+        Args:
+            problem: has the ``weight``, complex128 ``[tiles, n_out, n_in]``, whose tiles share the
+                surface. Its ``power`` is the limit on each tile's ‖F1‖² and ``noise_power`` is
+                σ², both linear. ``problem.matrix(setting)`` gives H, and can be differentiated.
+            setting: the surface's setting to start from. Keep it unless ``problem.tunable``.
+            history: takes the objective after each iteration, by ``history.record(cost)``.
+
+        Returns:
+            F1 ``[tiles, n_tx, n_in]``, F2 ``[tiles, n_out, n_rx]`` and the setting.
+        """
 
     def __call__(self, problem: Problem) -> Solution:
         """The best solution over the problem's starts."""

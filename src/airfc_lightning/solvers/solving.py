@@ -40,26 +40,37 @@ def solve(
     uses: int = 1,
     progress: bool = False,
 ) -> Solution:
-    """The precoder, surface setting and combiner that make a link compute ``weight``.
+    """Find the precoder, surface setting and combiner that make a link compute ``weight``.
 
     The solver sees the medium's estimate; the errors returned are those on the true channel.
 
     Args:
         weight: W, real or complex ``[n_out, n_in]``.
-        medium: is left unchanged. A bare channel means the paper's medium with unit modulus.
-        power_db: the limit P on ‖F1‖², or on E‖F1 x‖² if ``covariance`` is given.
-        noise_db: σ² per antenna; ``-inf`` is noiseless, and ``None`` takes the channel's.
+        medium: carries the signal, and is left unchanged. A bare channel means
+            ``ParallelMedium(channel)``.
+        power_db: the limit P in dB on ‖F1‖², or on E‖F1 x‖² if ``covariance`` is given.
+        noise_db: σ² per antenna in dB; ``-inf`` is noiseless, and ``None`` takes the channel's.
         solver: ``JointSolver()`` by default.
         realisations: how many to solve, from number 0 of the channel's sequence on, whichever the
             medium is at; by default all that are recorded, or one from a model. ``"present"``
             solves the one that the medium is at, as ``redraw`` or ``advance`` left it.
         start: a warm start: ``Solution.setting``, for each realisation or one for all.
-        covariance: R of the centred inputs, for the ``activations`` objective.
-        sensitivity: Q, which also weighs the outputs, for the ``task`` objective.
+        covariance: R ``[n_in, n_in]`` of the centred inputs, for the ``activations`` objective.
+        sensitivity: Q ``[n_out, n_out]``, which weighs the outputs for the ``task`` objective.
         transceiver: the form of F1 and F2: ``full``, ``diagonal`` or ``scalar``.
         uses: the channel uses in time that the layer takes, on each of the channel's subcarriers.
             Every such slot brings a budget of P and its own noise.
         progress: show a progress bar.
+
+    Returns:
+        The settings and their errors, each with the realisations along its first axis.
+
+    Example:
+        >>> weight, channel = torch.eye(4), RicianChannel(4, 4, elements=16)
+        >>> weak = solve(weight, channel, power_db=-20)
+        >>> strong = solve(weight, channel, power_db=0, start=weak.setting)
+        >>> strong.sum_error.item() < weak.sum_error.item()
+        True
     """
     with torch.inference_mode(False), cpu_by_default():
         target = _as_matrix("weight", weight)

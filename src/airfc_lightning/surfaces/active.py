@@ -6,14 +6,22 @@ from airfc_lightning.units import checked_noise, checked_power
 
 
 class ActiveSurface(Surface):
-    """v = a exp(jθ) on what each element hears, its own noise included.
+    """Elements that amplify: each applies v = a exp(jθ) to what it hears, and to its own noise.
 
-    Each stage then scales all its amplitudes to its budget, so only their ratios count. The setting
-    is ``[..., M, 2]``: θ, then a. In a cascade the stages are amplify-and-forward relays.
+    A *stage* is all the elements that a signal meets at one reflection. Each stage scales its
+    amplitudes to its power budget, so only their ratios count. The setting is ``[..., M, 2]``: θ in
+    radians, then a. In a ``CascadeMedium`` the stages are amplify-and-forward relays.
 
     Args:
-        power_db: the budget P_A of each stage; ``None`` is the link's P.
-        noise_db: σ_v² at each element; ``None`` is the link's σ².
+        power_db: the budget P_A of each stage, in dB; ``None`` is the link's P.
+        noise_db: the noise power σ_v² at each element, in dB; ``None`` is the link's σ².
+        tunable: whether training and solvers may change the setting. If not, it is taken from
+            the channel's geometry.
+
+    Example:
+        >>> medium = ParallelMedium(RicianChannel(4, 4, elements=8), ActiveSurface(power_db=20))
+        >>> round(solve(torch.eye(2), medium).stage_power.item())  # 20 dB
+        100
     """
 
     amplifies = True

@@ -16,14 +16,22 @@ MAX_ENTRIES = 2**22
 
 
 class ConnectedSurface(Surface):
-    """Θ = D (I + jX)⁻¹(I − jX) D in each group: unitary and symmetric, so lossless and reciprocal.
+    """A beyond-diagonal surface, in which a wave can leave by any element of the group that it hit.
 
-    X is real and symmetric, and D² holds a phase for each element. The setting is ``[..., M, g]``:
-    each group's g×g matrix, with the phases on its diagonal and X beside it. X = 0, where every
-    search starts and a fixed surface stays, is the ordinary surface.
+    Each group applies Θ = D (I + jX)⁻¹(I − jX) D. That is unitary and symmetric, so the surface is
+    lossless and reciprocal. X is real and symmetric, and D² holds a phase for each element. The
+    setting is ``[..., M, g]``: each group's g×g matrix, with the phases on its diagonal and X
+    beside it. X = 0, where every search starts and a fixed surface stays, is the ordinary surface.
 
     Args:
-        group: g, the elements in a group; ``None`` is a whole surface.
+        group: g, the elements in a group. It must divide every surface; ``None`` is a whole one.
+        tunable: whether training and solvers may change the setting. If not, it is taken from
+            the channel's geometry.
+
+    Example:
+        >>> medium = ParallelMedium(RicianChannel(4, 4, elements=12), ConnectedSurface(group=4))
+        >>> medium.reflection().shape  # Three blocks of Θ.
+        torch.Size([3, 4, 4])
     """
 
     symbol = "Theta"

@@ -11,7 +11,14 @@ from airfc_lightning.surfaces.surface import Surface
 
 
 class RandomSurface(UnitSurface):
-    """Unit-modulus elements that stay at random phases, drawn from the channel's seed."""
+    """A control that shows what tuning gains: ideal elements that stay at random phases.
+
+    The phases are drawn from the channel's seed.
+
+    Example:
+        >>> ParallelMedium(RicianChannel(4, 4, elements=16), RandomSurface()).setting.requires_grad
+        False
+    """
 
     fixed_at_random = True
 
@@ -20,7 +27,15 @@ class RandomSurface(UnitSurface):
 
 
 class NoSurface(Surface):
-    """v = 0: the very same channel, of which only the direct path is left."""
+    """A control that shows what the surface gains: v = 0, on the very same channel.
+
+    Only the direct path is left, so the channel must have one.
+
+    Example:
+        >>> medium = ParallelMedium(RicianChannel(4, 4, elements=16, direct_db=0), NoSurface())
+        >>> torch.equal(medium.matrix(), medium.truth.direct)
+        True
+    """
 
     is_absent = True
 

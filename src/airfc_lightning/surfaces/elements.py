@@ -12,7 +12,18 @@ from airfc_lightning.surfaces.surface import Surface
 
 
 class UnitSurface(Surface):
-    """v = exp(jθ): any phase, at full amplitude."""
+    """Ideal elements, v = exp(jθ), which take any phase at full amplitude.
+
+    The setting is the phases θ, ``[..., M]`` in radians.
+
+    Args:
+        tunable: whether training and solvers may change the setting. If not, it is taken from
+            the channel's geometry.
+
+    Example:
+        >>> UnitSurface()(torch.zeros(2))
+        tensor([1.+0.j, 1.+0.j])
+    """
 
     def forward(self, setting: Tensor) -> Tensor:
         return torch.complex(setting.cos(), setting.sin())
@@ -29,7 +40,18 @@ class UnitSurface(Surface):
 
 
 class RelaxedSurface(Surface):
-    """v = a exp(jθ) with |a| ≤ 1. The setting is ``[..., M, 2]``: θ, then a."""
+    """Elements that can also absorb: v = a exp(jθ) with |a| ≤ 1.
+
+    The setting is ``[..., M, 2]``: θ in radians, then a. In training, :func:`penalty` holds a to 1.
+
+    Args:
+        tunable: whether training and solvers may change the setting. If not, it is taken from
+            the channel's geometry.
+
+    Example:
+        >>> RelaxedSurface()(torch.tensor([[0.0, 0.5]]))
+        tensor([0.5000+0.j])
+    """
 
     def forward(self, setting: Tensor) -> Tensor:
         phase, amplitude = setting.unbind(-1)
@@ -49,7 +71,20 @@ class RelaxedSurface(Surface):
 
 
 class QuantizedSurface(UnitSurface):
-    """2^bits equally spaced phases. Gradients pass straight through the rounding."""
+    """Elements with 2^bits equally spaced phases, at full amplitude.
+
+    The setting is phases ``[..., M]`` in radians, which are rounded to the nearest level. Gradients
+    pass straight through the rounding.
+
+    Args:
+        bits: for each element, from 1 to 16.
+        tunable: whether training and solvers may change the setting. If not, it is taken from
+            the channel's geometry.
+
+    Example:
+        >>> QuantizedSurface(bits=1)(torch.tensor([0.3, 2.9])).real
+        tensor([ 1., -1.])
+    """
 
     def __init__(self, bits: int = 1, tunable: bool = True) -> None:
         super().__init__(tunable)
@@ -71,7 +106,21 @@ class QuantizedSurface(UnitSurface):
 
 
 class CoupledSurface(Surface):
-    """A lossy element whose amplitude follows its phase: (1 − β)((sin(θ − φ) + 1)/2)^α + β."""
+    """Lossy elements whose amplitude follows their phase: (1 − β)((sin(θ − φ) + 1)/2)^α + β.
+
+    The setting is the phases θ, ``[..., M]`` in radians.
+
+    Args:
+        beta: β, the least amplitude, from 0 to 1.
+        alpha: α. The larger it is, the wider is the range of phases with a low amplitude.
+        phi: φ in radians. The amplitude is least at θ = φ − π/2.
+        tunable: whether training and solvers may change the setting. If not, it is taken from
+            the channel's geometry.
+
+    Example:
+        >>> CoupledSurface(beta=0.2, phi=0)(torch.tensor([-torch.pi, torch.pi]) / 2).abs()
+        tensor([0.2000, 1.0000])
+    """
 
     def __init__(
         self,

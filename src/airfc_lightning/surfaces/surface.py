@@ -13,9 +13,10 @@ from airfc_lightning.surfaces.stages import Diagonal, Stage
 
 
 class Surface(nn.Module, ABC):
-    """An element model. Subclass it and define :meth:`forward`; the rest has defaults.
+    """A model of the elements, which turns their setting into the reflection coefficients v.
 
-    It holds no state: the medium owns the setting, so one surface can serve many media.
+    Subclass it and define :meth:`forward`; the rest has defaults. It holds no state: the medium
+    owns the setting, so one surface can serve many media.
 
     Args:
         tunable: whether training and solvers may change the setting. If not, it is taken from the
@@ -28,6 +29,13 @@ class Surface(nn.Module, ABC):
             ``ActiveSurface`` does. ``power_db`` and ``noise_db`` then give their levels.
         fixed_at_random: whether, if not tunable, it keeps random phases and not the geometry's.
         is_absent: whether it stands for no surface at all.
+
+    Example:
+        >>> class Lossy(Surface):
+        ...     def forward(self, phases):
+        ...         return 0.5 * torch.exp(1j * phases)
+        >>> ParallelMedium(RicianChannel(4, 4, elements=3), Lossy()).reflection().detach().abs()
+        tensor([0.5000, 0.5000, 0.5000])
     """
 
     moves: tuple[float, ...] = ()
@@ -42,7 +50,7 @@ class Surface(nn.Module, ABC):
 
     @abstractmethod
     def forward(self, setting: Tensor) -> Tensor:
-        """v, complex ``[..., M]``, from the setting: by default phases ``[..., M]`` in radians."""
+        """v, complex ``[..., M]``, for a ``setting``: by default phases ``[..., M]`` in radians."""
 
     def stage(self, reflection: Tensor) -> Stage:
         """What :meth:`forward` gave, as a linear map."""
@@ -78,15 +86,15 @@ class Surface(nn.Module, ABC):
         return reflection.detach(), lambda slope: torch.autograd.grad(reflection, leaf, slope)[0]
 
     def setting_for(self, phases: Tensor) -> Tensor:
-        """The setting that asks each element for a phase."""
+        """The setting that asks the elements for ``phases``, ``[..., M]`` in radians."""
         return phases
 
     def limit(self, setting: Tensor) -> Tensor:
-        """Clamp a setting to what passive hardware can do."""
+        """Clamp ``setting`` to what passive hardware can do."""
         return setting
 
     def excess(self, setting: Tensor) -> Tensor | float:
-        """Σ max(0, |v| − 1), which training penalises."""
+        """Σ max(0, |v| − 1) at ``setting``, which training penalises."""
         return 0.0
 
     def continuous(self) -> "Surface":

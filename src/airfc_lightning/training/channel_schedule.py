@@ -38,7 +38,7 @@ class Draw:
 
 
 class ChannelSchedule(LinkCallback):
-    """Moves every medium of a ``LightningModule`` on before each batch.
+    """A callback that ages every medium before each batch, and redraws it when that is due.
 
     Validation and test each have their own sequence of realisations, and predict sees test's.
     Every loader starts from training's channel, which is put back afterwards. There is no state
@@ -53,6 +53,10 @@ class ChannelSchedule(LinkCallback):
         training_batches: how long training is; 0 until this callback has seen it, or is told.
         draw: what the next test meets.
         next_realisation: the first number that no draw of the fading has taken.
+
+    Example:
+        >>> from lightning.pytorch import Trainer
+        >>> trainer = Trainer(callbacks=[training.ChannelSchedule(coherence=10)])
     """
 
     solves = False

@@ -32,6 +32,15 @@ class Classifier(Learner):
     Attributes:
         verdicts: the labels and the predicted classes of the last test, ``[2, samples]``.
         origin: entries for every checkpoint, from which a run's classifier is built again.
+
+    Example:
+        >>> from lightning.pytorch import Trainer
+        >>> batches = [(torch.randn(16, 8), torch.randint(3, (16,))) for _ in range(4)]
+        >>> network = convert(nn.Linear(8, 3), RicianChannel(4, 4, elements=8), batches)
+        >>> trainer = Trainer(max_epochs=1, barebones=True)
+        >>> trainer.fit(training.Classifier(network), iter(batches))
+        >>> trainer.global_step
+        4
     """
 
     def __init__(self, network: nn.Module, recipe: Recipe | None = None, seed: int = 0) -> None:

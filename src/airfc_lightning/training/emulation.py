@@ -24,11 +24,12 @@ MOST_REMEMBERED_BYTES = 2**28
 
 
 class Emulation(ChannelSchedule):
-    """Solves every converted layer on the first batch, and whenever the channel is redrawn.
+    """A ``ChannelSchedule`` that also solves every converted layer for each new realisation.
 
-    Validation leaves the channel and the layers as they were. Test and predict leave the last
-    realisation and its solution in place, ready to be saved. The means over the realisations are
-    logged as ``emulation/*``, and as ``train/emulation/*`` over those that an epoch met.
+    It solves on the first batch too. Validation leaves the channel and the layers as they were.
+    Test and predict leave the last realisation and its solution in place, ready to be saved. The
+    means over the realisations are logged as ``emulation/*``, and as ``train/emulation/*`` over
+    those that an epoch met.
 
     Args:
         coherence: batches that a realisation lasts; ``None`` is the whole run.
@@ -38,6 +39,16 @@ class Emulation(ChannelSchedule):
             last evaluation.
         histories: the solver's progress on each of those realisations, for the first layer.
         remembers: keep a test's solutions for the next test, which must differ only in its noise.
+
+    Example:
+        >>> from lightning.pytorch import Trainer
+        >>> batches = [(torch.randn(16, 8), torch.randint(3, (16,))) for _ in range(4)]
+        >>> network = convert(nn.Linear(8, 3), RicianChannel(4, 4, elements=8), batches)
+        >>> emulation = training.Emulation(coherence=2)
+        >>> trainer = Trainer(callbacks=[emulation], logger=False, enable_progress_bar=False)
+        >>> _ = trainer.test(training.Classifier(network), iter(batches), verbose=False)
+        >>> emulation.metrics()["emulation/realisations"]
+        2
     """
 
     solves = True

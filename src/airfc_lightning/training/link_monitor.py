@@ -16,9 +16,9 @@ logger = logging.getLogger(__name__)
 
 
 class LinkMonitor(LinkCallback):
-    """Logs what the links of a ``LightningModule`` radiate and receive, over all ranks.
+    """A callback that logs what a module's links radiate and receive, over all ranks.
 
-    - ``link/radiated_power``, ``link/peak_power``: the mean and the largest ‖F1 x‖².
+    - ``link/radiated_power``, ``link/peak_power``: the mean and the largest ‖F1 x‖², linear.
     - ``link/stage_power_1``…: the mean power that each amplifying stage radiates.
     - ``link/snr_db``: signal over noise at a receive antenna on the true channel, as a mean over
       the links that have noise.
@@ -28,6 +28,16 @@ class LinkMonitor(LinkCallback):
 
     Training epochs log them with ``train/`` in front. Centralized training sends nothing through a
     black box, so it has no SNR there.
+
+    Example:
+        >>> from lightning.pytorch import Trainer
+        >>> batches = [(torch.randn(16, 8), torch.randint(3, (16,))) for _ in range(4)]
+        >>> network = convert(nn.Linear(8, 3), RicianChannel(4, 4, elements=8), batches)
+        >>> monitor = training.LinkMonitor()
+        >>> trainer = Trainer(callbacks=[monitor], logger=False, enable_progress_bar=False)
+        >>> _ = trainer.test(training.Classifier(network), iter(batches), verbose=False)
+        >>> monitor.metrics()["cost/channel_uses"]
+        1.0
     """
 
     def __init__(self) -> None:

@@ -18,14 +18,21 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Recipe:
-    """The optimiser, its schedule, and the weights λ_p and λ_RIS of the penalties.
+    """How a ``Classifier`` is trained: its optimiser, its schedule and its penalties.
 
-    Attributes:
+    Args:
         optimizer: is called with the parameter groups, each of which holds its rate.
+        learning_rate: the rate at the start.
         cosine: whether the rates decay along a cosine, step by step.
         decay_epochs: the length of the cosine; ``None`` is the whole run.
+        power_penalty: λ_p in :func:`penalty`, the weight of any power above the budget.
+        surface_penalty: λ_RIS there, the weight of any element's amplitude above 1.
         surface_rate: the learning rate of the surfaces; ``None`` is ``learning_rate``, and at 0
             their phases stay as they began.
+
+    Example:
+        >>> recipe = training.Recipe(torch.optim.AdamW, learning_rate=1e-3, surface_rate=0.05)
+        >>> classifier = training.Classifier(nn.Linear(8, 3), recipe)
     """
 
     optimizer: Callable[[list[dict[str, Any]]], Optimizer] = Adam
