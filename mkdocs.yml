@@ -1,0 +1,103 @@
+# The manual as a site: pip install -e ".[docs]", then mkdocs serve.
+site_name: airfc-lightning
+site_description: Neural-network layers computed over the air by reconfigurable intelligent surfaces
+
+nav:
+  - Start here:
+      - install.md
+      - first-figure.md
+      - Tutorial notebook: repository/examples/tutorial.ipynb.md
+  - How-to guides:
+      - sweeps.md
+      - plots.md
+      - error-bars.md
+      - adaptive.md
+      - convert.md
+      - own-channels.md
+      - lightning.md
+      - own-parts.md
+      - devices.md
+  - The physics:
+      - physical-layer.md
+      - wideband.md
+      - solvers.md
+      - costs.md
+      - differences.md
+  - Results:
+      - comparisons.md
+      - performance.md
+      - reproduction.md
+  - Reference:
+      - configuration.md
+      - Python API:
+          - Overview: api.md
+          - Layers: reference/layers.md
+          - Solving: reference/solving.md
+          - Converting: reference/converting.md
+          - Channels: reference/channels.md
+          - Surfaces: reference/surfaces.md
+          - Media and impairments: reference/media.md
+          - Training and runs: reference/training.md
+      - limits.md
+      - architecture.md
+
+theme:
+  name: material
+  font: false # The reader's own fonts, so that the site loads nothing from elsewhere.
+  features: [navigation.sections, navigation.footer, search.highlight, content.code.copy]
+extra_css: [site.css]
+
+validation:
+  anchors: warn
+  unrecognized_links: warn
+
+markdown_extensions:
+  - tables
+  - toc:
+      permalink: true
+      # The anchors that GitHub makes, so that one link serves both.
+      slugify: !!python/object/apply:pymdownx.slugs.slugify { kwds: { case: lower } }
+  - pymdownx.arithmatex: { generic: true, inline_syntax: [dollar], block_syntax: [dollar] }
+  - pymdownx.highlight
+  - pymdownx.superfences
+
+plugins:
+  - search:
+      # Also splits config keys, so that "coherence" finds channel.coherence.
+      separator: '[\s\-,:=/()\[\]]+|\.(?!\d)'
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            docstring_section_style: list
+            extensions: [scripts/site/docstrings.py]
+            heading_level: 2
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+
+hooks:
+  - scripts/site/repository.py
+  - scripts/site/reference.py
+  - scripts/site/mathematics.py
+watch: [src, examples, README.md]
+
+extra:
+  # Files outside docs/ that the nav lists. Those that a page links to are found by themselves.
+  repository_pages: [examples/tutorial.ipynb]
+  reference:
+    # Each page has the public names of these packages.
+    pages:
+      layers: [link, adaptive, layers]
+      solving: [solvers]
+      converting: [conversion]
+      channels: [channels, calibration]
+      surfaces: [surfaces]
+      media: [physical]
+      training: [training, runs]
+    # The methods that users call or override.
+    methods: {}
