@@ -6,6 +6,7 @@ from .channels.recorded import ArrayChannel, FileChannel
 from .channels.rician import RicianChannel
 from .channels.source import Channel
 from .channels.stacked import StackedChannel
+from .conversion.batches import Inputs
 from .conversion.convert import convert
 from .conversion.export import export_links
 from .conversion.layer_kinds import register_layer
@@ -56,6 +57,7 @@ __all__ = [
     "EstimationError",
     "FileChannel",
     "GeometricChannel",
+    "Inputs",
     "JointSolver",
     "LayerView",
     "Medium",

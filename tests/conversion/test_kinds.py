@@ -89,8 +89,8 @@ def test_split_attention_equals_pytorchs(layout, options):
 @pytest.mark.filterwarnings("ignore:The PyTorch API of nested tensors")
 def test_a_whole_transformer_goes_over_the_air(caplog):
     model = nn.Transformer(4, 2, 1, 1, 4, batch_first=True).eval()
-    batch = {"src": torch.randn(8, 3, 4), "tgt": torch.randn(8, 2, 4)}
-    padding = torch.tensor([False, False, True]).expand(8, 3)
+    batch = {"src": torch.randn(32, 3, 4), "tgt": torch.randn(32, 2, 4)}
+    padding = torch.tensor([False, False, True]).expand(32, 3)
     batch |= {"src_key_padding_mask": padding, "memory_key_padding_mask": padding}
     air = ideal(model, [batch])
     assert len(converted(air)) == 3 * 4 + 4 and not caplog.records
@@ -123,7 +123,7 @@ class Mixed(nn.Module):
 )
 def test_one_warning_names_what_stays_digital_unasked(caplog, options, named):
     model = Mixed()
-    air = ideal(model, torch.randn(8, 3, 4), **options)
+    air = ideal(model, torch.randn(32, 3, 4), **options)
     assert len(caplog.records) == bool(named)
     assert {name for name, _ in model.named_children() if f" {name} (" in caplog.text} == named
     assert not named & {name.partition(".")[0] for name in converted(air)}

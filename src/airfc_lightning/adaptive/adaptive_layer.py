@@ -1,6 +1,5 @@
 """``adapt``: converted layers that are fine-tuned once, and then follow their channel."""
 
-import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ from airfc_lightning.adaptive.channel_modes import ChannelModes
 from airfc_lightning.adaptive.following import FollowsChannel
 from airfc_lightning.capabilities import Capability
 from airfc_lightning.conversion.converted import ConvertedLayer
+from airfc_lightning.conversion.copying import copy_model
 from airfc_lightning.conversion.learnt_weight import LearntWeightLayer
 from airfc_lightning.conversion.passage import Passage
 from airfc_lightning.conversion.refitting import row_scale
@@ -50,7 +50,7 @@ def adapt(
     """
     practice = Practice(power_range_db, pool, coherence)
     with torch.inference_mode(False), torch.no_grad():
-        model = copy.deepcopy(model)
+        model = copy_model(model)
         for layer in converted_layers(model).values():
             layer.keep_fine_tuning()
             AdaptiveLayer.made_of(layer, solver or QUICK_SOLVER, practice).finish_calibration()

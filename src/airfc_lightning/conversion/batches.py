@@ -1,15 +1,18 @@
 """The forms that a user's batches take, and the rows in them that are not padding."""
 
+import inspect
+import logging
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._pytree import register_pytree_node, tree_leaves, tree_map_only
 
 from airfc_lightning.conversion.converted import ConvertedLayer
 from airfc_lightning.conversion.views import ConvolutionView
+from airfc_lightning.errors import InputError
 from airfc_lightning.layers.precision import as_complex
 
 # Entries of a layer's rows that are worked on at once.
@@ -22,10 +25,72 @@ _SEES_SOURCE = re.compile(
 
 Batches = Tensor | Iterable[Any]
 
+logger = logging.getLogger(__name__)
+
+
+class Inputs(tuple[Any, ...]):
+    """One batch for a model that takes several positional inputs.
+
+    A plain tuple is read as ``(inputs, labels)``, and its first item may be one of these.
+
+    Args:
+        *inputs: the arguments of the model's ``forward``, in order.
+
+    Example:
+        >>> batches = [Inputs(torch.randn(64, 8), torch.randn(64, 3))]
+    """
+
+    def __new__(cls, *inputs: Any) -> Self:
+        return super().__new__(cls, inputs)
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        return tuple(self)
+
+
+register_pytree_node(Inputs, lambda own: (list(own), None), lambda items, _: Inputs(*items))
+
 
 def each_batch(batches: Batches) -> Iterable[Any]:
-    """A lone tensor, dict or ``(inputs, labels)`` is one batch."""
-    return [batches] if isinstance(batches, Tensor | Mapping) or _is_pair(batches) else batches
+    """A lone tensor, dict, ``Inputs`` or ``(inputs, labels)`` is one batch."""
+    is_lone = isinstance(batches, Tensor | Mapping | Inputs) or _is_pair(batches)
+    return [batches] if is_lone else batches
+
+
+def batches_for(model: nn.Module, batches: Batches) -> Iterator[Any]:
+    """``each_batch``, which also says if the model may want more of a batch than its first item."""
+    for number, batch in enumerate(each_batch(batches)):
+        if number == 0:
+            is_split = isinstance(batches, tuple) and batch is not batches and len(batches) == 2
+            has_more = is_split if isinstance(batch, Tensor) else len(batch) > 1
+            _check_arguments(model, _inputs(batch), has_more)
+        yield batch
+
+
+def _check_arguments(model: nn.Module, inputs: Any, has_more: bool) -> None:
+    if isinstance(inputs, Mapping):
+        return
+    try:
+        signature = inspect.signature(model.forward)
+    except ValueError:  # A traced model has none.
+        return
+    way_out = "Give each batch as Inputs(first, second), or as a dict of keyword arguments."
+    try:
+        signature.bind(*(inputs if isinstance(inputs, Inputs) else [inputs]))
+    except TypeError as error:
+        raise InputError(
+            f"{type(model).__name__}.forward cannot take a batch's inputs ({error}). {way_out}"
+        ) from error
+    for second in list(signature.parameters.values())[1:2]:
+        could_be_input = second.default is None or isinstance(second.default, Tensor)
+        is_open = (
+            could_be_input and second.kind != second.KEYWORD_ONLY and "label" not in second.name
+        )
+        if has_more and is_open and not isinstance(inputs, Inputs):
+            logger.warning(
+                "The second item of the tuple is not passed to %s.forward as %r. Is it an input? "
+                "%s If it is not, wrap the first alone in Inputs.",
+                *(type(model).__name__, second.name, way_out),
+            )
 
 
 def inputs_of(batch: Any) -> Tensor:
@@ -38,6 +103,8 @@ def inputs_of(batch: Any) -> Tensor:
 def run(model: nn.Module, batch: Any) -> Any:
     """Call the model on a tensor, on the first item of ``(inputs, labels)``, or on keywords."""
     inputs = _inputs(batch)
+    if isinstance(inputs, Inputs):
+        return model(*inputs)
     return model(**inputs) if isinstance(inputs, Mapping) else model(inputs)
 
 
@@ -92,7 +159,7 @@ def row_chunks(
 
 
 def _inputs(batch: Any) -> Any:
-    return batch if isinstance(batch, Tensor | Mapping) else batch[0]
+    return batch if isinstance(batch, Tensor | Mapping | Inputs) else batch[0]
 
 
 def _is_batch_of_patches(layer: ConvertedLayer, inputs: Tensor) -> bool:
@@ -105,7 +172,7 @@ def _is_pair(items: Any) -> bool:
         return False
     inputs, labels = items
     if not isinstance(inputs, Tensor):
-        return isinstance(inputs, Mapping)
+        return isinstance(inputs, Mapping | Inputs)
     if inputs.shape[:1] != labels.shape[:1]:
         return False
     if inputs.ndim != labels.ndim or inputs.dtype != labels.dtype:

@@ -1,5 +1,6 @@
 """Measures what each layer is sent, and how much its outputs matter, on a few batches."""
 
+import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from airfc_lightning.conversion.batches import real_rows, row_chunks, rows_shape, run, token_mask
+from airfc_lightning.conversion.constraints import evaluating
 from airfc_lightning.conversion.converted import ConvertedLayer
 from airfc_lightning.errors import require
 from airfc_lightning.layers.default_device import cpu_by_default
@@ -17,29 +19,28 @@ from airfc_lightning.seeding import stream
 
 # With more logits than this, random mixtures of them estimate Q at the same cost.
 MAX_PROBES = 32
+# With fewer rows than this, or than a tile has inputs, the power on other data is far from P.
+LEAST_ROWS = 32
+LISTED_LAYERS = 5
 
 Loss = Callable[[Any, Any], Tensor]
 Observer = Callable[[nn.Module, Tensor, Tensor], Tensor | None]
+
+logger = logging.getLogger(__name__)
 
 
 @contextmanager
 def observing(model: nn.Module, observers: Mapping[nn.Module, Observer]) -> Iterator[None]:
     """Put ``model`` in evaluation mode for a while, and show layers' inputs and outputs."""
-    modes = {module: module.training for module in model.modules()}
 
     def hook(observer: Observer, module: nn.Module, args: Any, kwargs: Any, output: Tensor) -> Any:
         return observer(module, (*args, *kwargs.values())[0], output)
 
-    with ExitStack() as hooks:
+    with ExitStack() as hooks, evaluating(model):
         for module, observer in observers.items():
             handle = module.register_forward_hook(partial(hook, observer), with_kwargs=True)
             hooks.callback(handle.remove)
-        try:
-            model.eval()
-            yield
-        finally:
-            for module, training in modes.items():
-                module.training = training
+        yield
 
 
 class _Moments:
@@ -76,8 +77,8 @@ def calibrate(
     layers: Mapping[str, tuple[nn.Module, ConvertedLayer]],
     batches: Sequence[Any],
     loss: Loss | None = None,
-) -> None:
-    """Fill in each converted layer's statistics from its digital layer in ``model``.
+) -> dict[str, int]:
+    """Fill in each converted layer's statistics from its digital layer, and count its rows.
 
     Args:
         loss: for the task objective, maps ``(outputs, batch)`` to a scalar loss or to the outputs
@@ -130,6 +131,26 @@ def calibrate(
         )
         _store(name, stand_in, inputs[layer], gradients[layer])
         stand_in.finish_calibration()
+    return {name: inputs[layer].count for name, (layer, _) in layers.items()}
+
+
+def warn_of_few_rows(layers: Mapping[str, ConvertedLayer], rows: Mapping[str, int]) -> None:
+    """One warning for the layers whose inputs the calibration cannot have measured."""
+    listed = []
+    for name, layer in layers.items():
+        needed = max(LEAST_ROWS, layer.tiling.inputs.block)
+        if rows[name] < needed:
+            listed.append(f"{name or 'the model itself'} has {rows[name]} and needs {needed}")
+        elif not layer.covariance.any():
+            listed.append(f"{name or 'the model itself'} has {rows[name]} that are all the same")
+    if listed:
+        logger.warning(
+            "The calibration is too small, so on other data these layers may radiate far more or "
+            "less than their power. In rows of input, %s. Calibrate on more, varied samples, "
+            "unless a saved state is loaded next.",
+            "; ".join(listed[:LISTED_LAYERS])
+            + (f"; and so on for {len(listed)} layers" if listed[LISTED_LAYERS:] else ""),
+        )
 
 
 def _logits(outputs: Any) -> Tensor:

@@ -1,6 +1,5 @@
 """``convert``: a copy of a model whose chosen layers are calibrated, replaced and solved."""
 
-import copy
 import sys
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
@@ -13,8 +12,10 @@ from torch import nn
 from airfc_lightning.channels.source import Channel
 from airfc_lightning.choices import FineTune, Objective, TransceiverName
 from airfc_lightning.conversion.attention import SplitAttention
-from airfc_lightning.conversion.batches import Batches, each_batch
-from airfc_lightning.conversion.calibration import Loss, calibrate
+from airfc_lightning.conversion.batches import Batches, batches_for, samples_in
+from airfc_lightning.conversion.calibration import Loss, calibrate, warn_of_few_rows
+from airfc_lightning.conversion.constraints import warn_of_lost_rules
+from airfc_lightning.conversion.copying import copy_model
 from airfc_lightning.conversion.layer_kinds import has_basic_view, is_basic
 from airfc_lightning.conversion.learnt_weight import LearntWeightLayer
 from airfc_lightning.conversion.patterns import values_by_layer
@@ -32,9 +33,10 @@ from airfc_lightning.conversion.selection import (
     staying_digital,
     warn_of_digital,
 )
+from airfc_lightning.conversion.self_check import require_same
 from airfc_lightning.conversion.stand_in import StandIn
 from airfc_lightning.conversion.tiles import LinkPlan
-from airfc_lightning.conversion.trial import ReachedInto, require_runs, unused_layers
+from airfc_lightning.conversion.trial import ReachedInto, blaming, unused_layers
 from airfc_lightning.errors import InputError, require
 from airfc_lightning.layers.default_device import cpu_by_default
 from airfc_lightning.link.transceivers import transceiver_named
@@ -72,7 +74,9 @@ def convert(
 ) -> nn.Module:
     """A copy of ``model`` whose chosen layers run over the air, with the noise on.
 
-    One warning names whatever holds a weight matrix and stays digital unasked.
+    One warning names whatever holds a weight matrix and stays digital unasked. Before solving, the
+    copy must give the original's outputs on one batch, with exact weights and no noise; otherwise
+    the first layer that differs is named.
 
     Args:
         medium: the link; each layer gets its own copy and surface setting. A bare channel means
@@ -80,7 +84,7 @@ def convert(
             patterns to values, in which a layer takes the first match. A pattern that matches no
             layer is refused, and any other that no layer takes draws a warning.
         calibration: a few batches of training data: a tensor, or an iterable of tensors, of
-            ``(inputs, labels)`` pairs, or of dicts of keyword arguments.
+            ``(inputs, labels)`` pairs, of dicts of keyword arguments, or of ``Inputs``.
         layers: the linear layers, convolutions and registered kinds to convert: names, shell
             patterns, or a predicate of ``(name, layer)``. An ``nn.MultiheadAttention`` has the
             layers ``q_proj``, ``k_proj``, ``v_proj`` and ``out_proj``.
@@ -140,7 +144,7 @@ def convert(
         bool(plans),
         f"medium, power_db or noise_db has no entry for {selection.names[0]!r}. Add it, or '*'.",
     )
-    batches = list(each_batch(calibration))
+    batches = list(batches_for(model, calibration))
     require(bool(batches), "calibration is empty. Give a few batches of training data.")
     return convert_by_plan(
         model, plans, batches, loss=loss, progress=progress, declined=selection.declined
@@ -174,6 +178,9 @@ def convert_by_plan(
             plans = {name: plan for name, plan in plans.items() if name not in unfit}
             del draft
         warn_of_digital(model, staying_digital(model, plans, declined))
+        if batches:
+            warn_of_lost_rules(model, plans)
+            warn_of_few_rows(draft.stand_ins, draft.rows)
         if solves:
             _solve(draft.stand_ins, progress)
     return draft.model
@@ -191,6 +198,7 @@ class _Draft:
             own: SplitAttention(own) for own in owners if isinstance(own, nn.MultiheadAttention)
         }
         self.model = replace_modules(model, self.splits)
+        self.rows: dict[str, int] = {}
         self.stand_ins = {
             name: _stand_in(name, self.model.get_submodule(name), plan)
             for name, plan in plans.items()
@@ -220,12 +228,15 @@ class _Draft:
                     "unused, or its parent reads its weight directly. Exclude it."
                     for name in unused
                 }
-            calibrate(self.model, layers, batches, loss=loss)
+            self.rows = calibrate(self.model, layers, batches, loss=loss)
         replaced = dict(layers.values())
+        original = self._original() if batches else None
         self.model = replace_modules(self.model, replaced)
         try:
-            if batches:
-                require_runs(self.model, self.stand_ins, batches[0])
+            if original is not None:
+                batch = next(filter(samples_in, batches), batches[0])
+                with blaming(self.model, self.stand_ins):
+                    require_same(self.model, original, {**replaced, **self.splits}, batch)
         except ReachedInto as error:
             if not (unfit := self._blamed(error.module, str(error))):
                 raise
@@ -234,6 +245,11 @@ class _Draft:
         others = {layer: own for layer, own in replaced.items() if not is_basic(layer)}
         allow_digital_state(self.model, {**others, **self.splits})
         return {}
+
+    def _original(self) -> nn.Module:
+        """The digital model as calibration left it, in a copy, since a call may change a model."""
+        given: dict[int, Any] = {id(own): own for own in self.model.parameters()}
+        return copy_model(self.model, given | {id(own): was for was, own in self.splits.items()})
 
     def _blamed(self, module: object, reason: str) -> dict[str, str]:
         """The planned layers that are ``module``, or projections of it."""
@@ -254,7 +270,7 @@ def _copy(model: nn.Module, replaced: Collection[str]) -> nn.Module:
         for own in weights
         if own is not None and holders[own] == 1 and not own.is_inference()
     }
-    return copy.deepcopy(model, lent)
+    return copy_model(model, lent)
 
 
 @cpu_by_default()

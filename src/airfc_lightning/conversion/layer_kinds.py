@@ -1,10 +1,12 @@
 """Which view serves which kind of layer."""
 
 from collections.abc import Callable
+from types import MethodType
 from typing import Any
 
 from torch import Tensor, nn
 
+from airfc_lightning.conversion.constraints import WEIGHT_HOOKS, evaluating
 from airfc_lightning.conversion.transposed import TransposedConvolutionView, TransposedView
 from airfc_lightning.conversion.views import ComplexView, ConvolutionView, LayerView, RealView
 from airfc_lightning.errors import require
@@ -75,26 +77,32 @@ def has_basic_view(layer: nn.Module) -> bool:
 
 def is_plain(layer: nn.Module, kind: type[nn.Module] | None) -> bool:
     """Whether calling the layer does only what ``kind`` does."""
-    has_hooks = layer._forward_hooks or layer._forward_pre_hooks
-    return kind is not None and type(layer).forward is kind.forward and not has_hooks
+    has_hooks = layer._forward_hooks or layer._forward_pre_hooks or _has_backward_hooks(layer)
+    return _has_forward_of(layer, kind) and not has_hooks
 
 
 def obstacle(layer: nn.Module) -> str | None:
     """Why a layer of a known kind cannot be converted, if it cannot."""
-    if not is_plain(layer, kind_of(layer)):
+    before = [own for own in layer._forward_pre_hooks.values() if not isinstance(own, WEIGHT_HOOKS)]
+    # A full backward hook sees only the inputs and outputs, so the stand-in takes it over.
+    sees_inside = layer._backward_hooks and not layer._is_full_backward_hook
+    if before or layer._forward_hooks or sees_inside or not _has_forward_of(layer, kind_of(layer)):
         return "has its own forward or hooks, which converting would drop"
-    weight = getattr(layer, "weight", None)
-    if not isinstance(weight, Tensor):
-        return "has no tensor named weight"
-    if weight.is_complex() and view_of(layer).real_output:
-        return "has a complex weight, which only a linear layer may have"
+    with evaluating(layer):  # In training, reading a spectral norm's weight changes it.
+        weight = getattr(layer, "weight", None)
+        if not isinstance(weight, Tensor):
+            return "has no tensor named weight"
+        if not weight.numel():
+            return "has an empty weight"
+        if weight.is_complex() and view_of(layer).real_output:
+            return "has a complex weight, which only a linear layer may have"
     return None
 
 
-def learns(layer: nn.Module, name: str) -> bool:
-    """Whether training moves the layer's ``weight`` or ``bias``, or what that is computed from."""
-    if (own := layer._parameters.get(name)) is not None:
-        return own.requires_grad
-    sources = (f"{name}_", f"parametrizations.{name}.")
-    parts = [own for key, own in layer.named_parameters() if key.startswith(sources)]
-    return any(own.requires_grad for own in parts or [getattr(layer, name)])
+def _has_forward_of(layer: nn.Module, kind: type[nn.Module] | None) -> bool:
+    """It may have been replaced in a subclass, or on the instance."""
+    return kind is not None and layer.forward == MethodType(kind.forward, layer)
+
+
+def _has_backward_hooks(layer: nn.Module) -> bool:
+    return bool(layer._backward_hooks or layer._backward_pre_hooks)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from airfc_lightning.conversion.batches import (
     Batches,
-    each_batch,
+    batches_for,
     inputs_of,
     row_chunks,
     rows_shape,
@@ -88,7 +88,7 @@ def link_report(model: nn.Module, batches: Batches) -> LinkReport:
         _measure(totals[name], layers[name], inputs, token_mask(model, batch, name))
 
     with observing(model, {layer: partial(observe, name) for name, layer in layers.items()}):
-        for batch in each_batch(batches):
+        for batch in batches_for(model, batches):
             batch = on_device_of(model, batch)
             with digital.watching():
                 run(model, batch)

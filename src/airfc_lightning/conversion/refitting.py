@@ -12,6 +12,7 @@ from airfc_lightning.layers.wide import wide_on_cpu
 from airfc_lightning.link.budget import PowerBudget
 from airfc_lightning.physical.amplification import Amplified, Levels
 from airfc_lightning.physical.media import SimulatedMedium
+from airfc_lightning.seeding import stream
 from airfc_lightning.solvers.fit import fit, fit_transceivers, limit_as_set, on_cpu
 from airfc_lightning.solvers.objectives import Weighting
 from airfc_lightning.solvers.problem import History
@@ -43,18 +44,10 @@ def refit(layer: Tiles, warm: bool = False) -> LayerFit:
     with torch.inference_mode(False), torch.no_grad(), cpu_by_default():
         keep_fine_tuning(layer)
         solving, sent = _Solving(layer), layer.is_sent.nonzero().flatten().cpu()
-        setting = layer.medium.setting
-        if not layer.shares_surface:
-            for tile in sent.split(1):
-                solving.solve(tile, setting[int(tile)], warm)
-        elif len(sent) <= 2 * SEARCHED_TILES or not layer.transceiver.mixes:
-            solving.solve(sent, setting, warm)
-        else:
-            is_searched = torch.zeros(len(sent), dtype=torch.bool)
-            is_searched[torch.linspace(0, len(sent) - 1, SEARCHED_TILES).long()] = True
-            solving.solve(sent[is_searched], setting, warm)
-            for tiles in sent[~is_searched].split(2 * SEARCHED_TILES):
-                solving.follow(tiles)
+        _solve_all(solving, sent, warm)
+        is_zero = ~solving.targets.any((1, 2)).cpu()[sent]
+        if is_zero.any() and not layer.is_frozen:
+            _let_learn(layer, sent[is_zero], are_all=bool(is_zero.all()))
         layer.power.log_share.zero_()
         layer.mark_solved()
     return LayerFit(
@@ -69,6 +62,40 @@ def refit_transceivers(layer: Tiles) -> None:
         for tiles in layer.is_sent.nonzero().flatten().split(2 * SEARCHED_TILES):
             solving.follow(tiles)
         layer.mark_solved()
+
+
+def _solve_all(solving: "_Solving", sent: Tensor, warm: bool) -> None:
+    layer, setting = solving.layer, solving.layer.medium.setting
+    if not layer.shares_surface:
+        for tile in sent.split(1):
+            solving.solve(tile, setting[int(tile)], warm)
+    elif len(sent) <= 2 * SEARCHED_TILES or not layer.transceiver.mixes:
+        solving.solve(sent, setting, warm)
+    else:
+        is_searched = torch.zeros(len(sent), dtype=torch.bool)
+        is_searched[torch.linspace(0, len(sent) - 1, SEARCHED_TILES).long()] = True
+        solving.solve(sent[is_searched], setting, warm)
+        for tiles in sent[~is_searched].split(2 * SEARCHED_TILES):
+            solving.follow(tiles)
+
+
+def _let_learn(layer: Tiles, tiles: Tensor, are_all: bool) -> None:
+    """Solve tiles of zeros as for newly drawn weights, and silence only their combiners.
+
+    Their solution is F1 = F2 = 0, where the gradient of each is zero for ever.
+    """
+    solving = _Solving(layer)
+    drawn = torch.randn(
+        solving.targets.shape, dtype=torch.complex64, generator=stream("zero tiles"), device="cpu"
+    )
+    solving.targets = drawn * layer.tiling.shape[1] ** -0.5
+    if are_all or not layer.shares_surface:
+        _solve_all(solving, tiles, warm=False)
+    elif layer.transceiver.mixes:
+        solving.follow(tiles)
+    else:  # The surface must stay as the other tiles need it.
+        solving.solve(tiles, layer.medium.setting.clone(), warm=True)
+    layer.combiners[tiles] = 0
 
 
 @torch.no_grad()

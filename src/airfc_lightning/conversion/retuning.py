@@ -1,6 +1,5 @@
 """Solves a converted model again for another power, noise or channel."""
 
-import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +8,7 @@ from torch import nn
 
 from airfc_lightning.channels.source import Channel
 from airfc_lightning.conversion.converted import ConvertedLayer
+from airfc_lightning.conversion.copying import copy_model
 from airfc_lightning.conversion.patterns import values_by_layer
 from airfc_lightning.errors import require
 from airfc_lightning.link.link import Link
@@ -41,7 +41,7 @@ def retune(
     given = {"power_db": power_db, "noise_db": noise_db, "medium": medium}
     changes = values_by_layer(model, settable_layers(model), **given)
     with torch.inference_mode(False), torch.no_grad():
-        model = copy.deepcopy(model)
+        model = copy_model(model)
         layers = settable_layers(model)
         for name, layer in layers.items():  # Every refusal comes before the first solve.
             _change(layer, realisation, **changes[name])

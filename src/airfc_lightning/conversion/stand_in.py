@@ -1,5 +1,6 @@
 """A converted layer as its parent sees it: with the sizes of the digital one, and no weight."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, NoReturn, Self
 
@@ -7,10 +8,12 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
+from airfc_lightning.conversion.constraints import learns, present_weights
 from airfc_lightning.conversion.converted import ConvertedLayer
-from airfc_lightning.conversion.layer_kinds import learns, view_of
+from airfc_lightning.conversion.layer_kinds import view_of
 from airfc_lightning.conversion.tiles import LinkPlan
-from airfc_lightning.errors import InputError
+from airfc_lightning.conversion.views import real_pairs
+from airfc_lightning.errors import InputError, require
 from airfc_lightning.physical.media import SimulatedMedium
 
 
@@ -53,8 +56,8 @@ class StandIn(ConvertedLayer):
     """Answers what parents ask of a layer, such as ``in_features`` or ``weight.dtype``."""
 
     def __init__(self, name: str, layer: nn.Module, plan: LinkPlan) -> None:
-        weight: Any = layer.weight
-        super().__init__(weight, getattr(layer, "bias", None), view_of(layer), plan)
+        weight, bias = present_weights(layer)
+        super().__init__(weight, bias, view_of(layer), plan)
         self._name, self._shape, self._like = name, weight.shape, weight.detach().new_empty(0)
         for key, value in vars(layer).items():
             parts = value if isinstance(value, tuple) else (value,)
@@ -65,12 +68,33 @@ class StandIn(ConvertedLayer):
             self.freeze()
         if self.bias is not None:
             self.bias.requires_grad_(learns(layer, "bias"))
+        for key in ("_backward_hooks", "_backward_pre_hooks", "_is_full_backward_hook"):
+            setattr(self, key, copy.copy(getattr(layer, key)))
         self.train(layer.training)
 
     @property
     def weight(self) -> WeightDescription:
         """Not a tensor: only its ``dtype``, ``device`` and ``shape`` can be read."""
         return WeightDescription(self._name, self._shape, self._like)
+
+    @weight.setter
+    def weight(self, weight: Any) -> None:
+        # Tying weights again, as transformers does, gives the layer the weight that it has.
+        held = self.digital_weight
+        require(
+            isinstance(weight, Tensor)
+            and torch.equal(
+                *(own.to(self._like.dtype.to_real()) for own in (real_pairs(weight).to(held), held))
+            ),
+            f"The layer {self._name!r} is over the air, and cannot be given or tied to another "
+            "weight. Do that before converting, or exclude the layer.",
+        )
+
+    def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
+        if name == "weight":  # Assigning a parameter comes here, and not to the setter.
+            object.__setattr__(self, name, param)
+        else:
+            super().register_parameter(name, param)
 
     def connect(self, medium: SimulatedMedium) -> None:
         # Connecting casts the link to full precision, which is not the parent's business.

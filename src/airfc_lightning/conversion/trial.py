@@ -1,7 +1,7 @@
 """Trial runs that find, before anything is solved, the layers that cannot go over the air."""
 
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
@@ -44,11 +44,11 @@ def unused_layers(
     return unused
 
 
-def require_runs(model: nn.Module, layers: Mapping[str, StandIn], batch: Any) -> None:
-    """Run the unsolved model once, and leave its layers as they were."""
+@contextmanager
+def blaming(model: nn.Module, layers: Mapping[str, StandIn]) -> Iterator[None]:
+    """Round a run of the unsolved model: name the layer of which it needs more than there is."""
     try:
-        with observing(model, {}), torch.no_grad():
-            run(model, batch)
+        yield
     except WeightUsed as error:
         refusal = ReachedInto(str(error))
         refusal.module = layers.get(error.layer)
@@ -61,9 +61,6 @@ def require_runs(model: nn.Module, layers: Mapping[str, StandIn], batch: Any) ->
         )
         refusal.module = None if name is None else model.get_submodule(name)
         raise refusal from error
-    for layer in layers.values():
-        layer.noise.draws, mode = 0, layer.training
-        layer.train().train(mode)  # That frees the fold of the empty tiles.
 
 
 def _require_same(

@@ -1,6 +1,5 @@
 """Puts a run's teacher over the air, calibrated on the run's training data."""
 
-import copy
 import inspect
 import warnings
 from collections.abc import Mapping
@@ -14,6 +13,7 @@ from torchmetrics import Metric
 
 from airfc_lightning.conversion.batches import run
 from airfc_lightning.conversion.convert import convert_by_plan
+from airfc_lightning.conversion.copying import copy_model
 from airfc_lightning.conversion.tiles import LinkPlan
 from airfc_lightning.errors import require
 
@@ -64,7 +64,7 @@ def as_keywords(batch: Any) -> dict[str, Any]:
 def forward_takes(module: LightningModule, batch: Any) -> bool:
     """Whether the module can be called on the batch's inputs."""
     try:
-        run(copy.deepcopy(module).eval(), batch)
+        run(copy_model(module).eval(), batch)
     except Exception:  # The user's forward has its own arguments, or there is none.
         return False
     return True

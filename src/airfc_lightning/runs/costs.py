@@ -1,6 +1,5 @@
 """What a run costs beyond what its links were seen to send: overhead, arithmetic and energy."""
 
-import copy
 import logging
 import warnings
 from collections.abc import Sequence
@@ -12,6 +11,7 @@ from lightning.pytorch import LightningModule
 from airfc_lightning.adaptive.following import FollowsChannel
 from airfc_lightning.conversion.batches import in_precision, run, samples_in
 from airfc_lightning.conversion.calibration import observing
+from airfc_lightning.conversion.copying import copy_model
 from airfc_lightning.conversion.coverage import RealMultiplications
 from airfc_lightning.errors import first_line
 from airfc_lightning.link.link import Link
@@ -79,7 +79,7 @@ def _outside_links(parts: Parts) -> float | None:
     try:
         with warnings.catch_warnings(action="ignore"), torch.random.fork_rng(devices=[]):
             if isinstance(model, LightningModule) and not forward_takes(model, batch):
-                model, batch = Stepper(copy.deepcopy(model)), as_keywords(batch)
+                model, batch = Stepper(copy_model(model)), as_keywords(batch)
             counter = RealMultiplications(model)
             with observing(model, {}), counter.watching():
                 run(model, batch)

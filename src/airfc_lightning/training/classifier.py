@@ -8,10 +8,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from airfc_lightning.errors import Diverged
+from airfc_lightning.errors import Diverged, require
 from airfc_lightning.link.noise import Noise
 from airfc_lightning.link.penalty import Penalty
-from airfc_lightning.training.learner import Learner, step_name
+from airfc_lightning.training.learner import IGNORED_LABEL, Learner, step_name
 from airfc_lightning.training.recipe import Recipe
 
 # Only a run can build its network. Runs import this module, so it names the builder as data.
@@ -22,7 +22,8 @@ class Classifier(Learner):
     """Trains, validates, tests and predicts with a network, digital or over the air.
 
     It adds the links' penalty to the loss, and logs ``train/loss``, ``val/loss``,
-    ``val/accuracy``, ``test/loss`` and ``test/accuracy``. It predicts logits.
+    ``val/accuracy``, ``test/loss`` and ``test/accuracy``. It predicts logits. A sample whose label
+    is −100 counts in none of them, as in ``cross_entropy``.
 
     Args:
         network: from a batch's first item to logits ``[batch, classes]``.
@@ -109,12 +110,16 @@ class Classifier(Learner):
     def test_step(self, batch: Sequence[Tensor], index: int, dataloader_idx: int = 0) -> None:
         logits, _ = self.logits_and_penalty(batch[0], *step_name("test", index, dataloader_idx))
         self._score("test", dataloader_idx, logits, batch[1])
-        self._tested.append(torch.stack([batch[1].long(), logits.argmax(-1)]).cpu())
+        verdicts = torch.stack([batch[1].long(), logits.argmax(-1)]).cpu()
+        self._tested.append(verdicts[:, verdicts[0] != IGNORED_LABEL])
 
     def on_test_epoch_end(self) -> None:
         figures = self._take("test/")
         self.verdicts, self._tested = torch.cat(self._tested, 1), []
         if not all(value.isfinite() for value in figures.values()):
+            require(
+                self.verdicts.numel() > 0, f"Every test label is {IGNORED_LABEL}, which is ignored."
+            )
             raise Diverged("The network gives NaN or infinity on the test set.")
         self.report(figures)
 

@@ -15,6 +15,9 @@ from airfc_lightning.layers.batch_norm import ComplexBatchNorm
 from airfc_lightning.layers.wide import wide_here
 from airfc_lightning.training.recipe import Recipe, surface_parameters
 
+# Marks a sample that has no label, as in ``cross_entropy``.
+IGNORED_LABEL = -100
+
 
 class Learner(LightningModule):
     """Cross-entropy on batches of ``(inputs, labels)``, with figures once an epoch.
@@ -26,7 +29,7 @@ class Learner(LightningModule):
     def __init__(self, recipe: Recipe) -> None:
         super().__init__()
         self.recipe = recipe
-        self._sums: dict[tuple[str, int], tuple[Tensor, int]] = {}
+        self._sums: dict[tuple[str, int], tuple[Tensor, Tensor]] = {}
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Lightning sets this round every hook, and a module's checks on it take 4% of a step.
@@ -63,8 +66,9 @@ class Learner(LightningModule):
         trainer = self.trainer
         step = "train", trainer.global_rank, trainer.current_epoch, index
         logits, excess = self.logits_and_penalty(batch[0], *step)
-        loss = _losses(logits, batch[1]).mean(-1)
-        self._add("train/loss", 0, loss.detach(), 1)
+        count = _labelled(batch[1])
+        loss = _losses(logits, batch[1]).sum(-1) / count.clamp(min=1)
+        self._add("train/loss", 0, loss.detach(), count.sign())
         return (loss + excess).sum()
 
     def optimizer_zero_grad(self, epoch: int, index: int, optimizer: Optimizer) -> None:
@@ -86,10 +90,11 @@ class Learner(LightningModule):
         self.report(self._take("val/"))
 
     def _score(self, stage: str, loader: int, logits: Tensor, labels: Tensor) -> None:
-        self._add(f"{stage}/loss", loader, wide_here(_losses(logits, labels)).sum(-1), len(labels))
-        self._add(f"{stage}/accuracy", loader, (logits.argmax(-1) == labels).sum(-1), len(labels))
+        count = _labelled(labels)
+        self._add(f"{stage}/loss", loader, wide_here(_losses(logits, labels)).sum(-1), count)
+        self._add(f"{stage}/accuracy", loader, (logits.argmax(-1) == labels).sum(-1), count)
 
-    def _add(self, name: str, loader: int, total: Tensor, count: int) -> None:
+    def _add(self, name: str, loader: int, total: Tensor, count: Tensor) -> None:
         earlier, earlier_count = self._sums.get((name, loader), (0, 0))
         self._sums[name, loader] = total + earlier, count + earlier_count
 
@@ -100,7 +105,7 @@ class Learner(LightningModule):
         for name, loader in keys:
             total, count = self._sums.pop((name, loader))
             total = wide_here(total)
-            both = torch.stack([total, torch.full_like(total, count)])
+            both = torch.stack([total, count.to(total).expand_as(total)])
             total, counts = self.trainer.strategy.reduce(both, reduce_op="sum")
             figures[name if is_one_loader else f"{name}/dataloader_idx_{loader}"] = total / counts
         return figures
@@ -109,6 +114,11 @@ class Learner(LightningModule):
 def step_name(phase: str, index: int, loader: int) -> tuple[int | str, ...]:
     """The name of an evaluation batch's noise."""
     return (phase, index, loader) if loader else (phase, index)
+
+
+def _labelled(labels: Tensor) -> Tensor:
+    """How many samples count, for any leading axes."""
+    return (labels.long() != IGNORED_LABEL).sum(-1)
 
 
 def _losses(logits: Tensor, labels: Tensor) -> Tensor:
