@@ -100,4 +100,15 @@ extra:
       media: [physical]
       training: [training, runs]
     # The methods that users call or override.
-    methods: {}
+    methods:
+      AdaptiveLinear: [precoder_matrix, combiner_matrix]
+      AirLinear: [precoder_matrix, combiner_matrix]
+      Channel: [draw, mean, aligned_phases]
+      Impairment: [build, estimate, age]
+      LayerView: [matrix, rows, outputs]
+      Medium: [forward, reverse, set_phases, matrix, advance]
+      Realisation: [matrix, map]
+      SimulatedMedium: [truth, estimate, true_matrix, reflection, redraw, estimate_again]
+      Solution: [sum_error]
+      Solver: [search]
+      Surface: [forward, setting_for, limit, excess]

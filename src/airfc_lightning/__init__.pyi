@@ -10,7 +10,7 @@ from .conversion.batches import Inputs
 from .conversion.convert import convert
 from .conversion.export import export_links
 from .conversion.layer_kinds import register_layer
-from .conversion.link_report import link_report
+from .conversion.link_report import LayerReport, LinkReport, link_report
 from .conversion.retuning import retune
 from .conversion.views import LayerView
 from .layers.linear import ComplexLinear
@@ -20,14 +20,17 @@ from .physical.impairments import (
     Ageing,
     DeadElements,
     EstimationError,
+    Impairment,
     PhaseError,
     ReciprocityMismatch,
 )
-from .physical.media import CascadeMedium, DirectMedium, ParallelMedium
+from .physical.media import CascadeMedium, DirectMedium, ParallelMedium, SimulatedMedium
 from .physical.medium import Medium
 from .physical.pilots import Pilots
 from .solvers.alternating import AlternatingSolver
 from .solvers.joint import JointSolver
+from .solvers.problem import Solution
+from .solvers.solver import Solver
 from .solvers.solving import solve
 from .surfaces.active import ActiveSurface
 from .surfaces.connected import ConnectedSurface
@@ -57,9 +60,12 @@ __all__ = [
     "EstimationError",
     "FileChannel",
     "GeometricChannel",
+    "Impairment",
     "Inputs",
     "JointSolver",
+    "LayerReport",
     "LayerView",
+    "LinkReport",
     "Medium",
     "NoSurface",
     "ParallelMedium",
@@ -71,6 +77,9 @@ __all__ = [
     "ReciprocityMismatch",
     "RelaxedSurface",
     "RicianChannel",
+    "SimulatedMedium",
+    "Solution",
+    "Solver",
     "StackedChannel",
     "Surface",
     "UnitSurface",

@@ -41,8 +41,15 @@ def adapt(
     """A copy of a converted model whose layers set themselves for each new channel.
 
     Each layer starts from the weight that it was converted for, or fine-tuned to. Training the
-    copy then fine-tunes it over a pool of channels, one for each layer and batch. The arguments
-    are those of ``AdaptiveLinear``.
+    copy then fine-tunes it over a pool of channels, one for each layer and batch.
+
+    Args:
+        model: the result of ``convert``.
+        power_range_db: ``(low, high)`` in dB, to train one model for all those powers; by default
+            each layer's own power.
+        pool: how many channels training draws from. They are solved at its first step.
+        coherence: the batches for which an estimate will be used, if the channel ages.
+        solver: sets the surface; by default 30 iterations of the joint solver.
 
     Example:
         >>> air = convert(nn.Linear(8, 4), RicianChannel(4, 4, 16), torch.randn(64, 8))

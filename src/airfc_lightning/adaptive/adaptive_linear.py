@@ -40,10 +40,12 @@ class AdaptiveLinear(FollowsChannel):
     ``[..., n_in]``, and gives complex ``[..., n_out]``.
 
     Args:
-        medium: is set by the layer from now on. A bare channel means the paper's medium.
-        power_db: the mean power P of one channel use.
-        noise_db: σ² per antenna; ``-inf`` is noiseless, and ``None`` takes the medium's.
-        power_range_db: ``(low, high)``, to train one layer for all those powers; by default P.
+        n_in: the features of an input.
+        n_out: the features of an output.
+        medium: is set by the layer from now on. A bare channel means ``ParallelMedium(channel)``.
+        power_db: the mean power P of one channel use, in dB.
+        noise_db: σ² per antenna in dB; ``-inf`` is noiseless, and ``None`` takes the medium's.
+        power_range_db: ``(low, high)`` in dB, to train for all those powers; by default only P.
         pool: how many channels training draws from. They are solved at its first step.
         coherence: the batches for which an estimate will be used, if the channel ages.
         solver: sets the surface; by default 30 iterations of the joint solver.

@@ -37,6 +37,22 @@ def register_layer(kind: type[nn.Module], view: ViewMaker) -> None:
         kind: a module class with a ``weight``, and perhaps a ``bias``.
         view: a subclass of ``LayerView`` that shows such a layer as a matrix product. ``convert``
             checks it against the layer's own output.
+
+    Example:
+        >>> class Dense(nn.Module):
+        ...     def __init__(self):
+        ...         super().__init__()
+        ...         self.weight = nn.Parameter(torch.randn(8, 3))
+        ...     def forward(self, inputs):
+        ...         return inputs @ self.weight
+        >>> class DenseView(LayerView):
+        ...     def matrix(self, weight):
+        ...         return weight.T
+        >>> register_layer(Dense, DenseView)
+        >>> inputs = torch.randn(64, 8)
+        >>> air = convert(nn.Sequential(Dense()), RicianChannel(4, 4, 16), inputs)
+        >>> link_report(air, inputs).coverage
+        1.0
     """
     require(
         isinstance(kind, type) and issubclass(kind, nn.Module),

@@ -38,11 +38,18 @@ class LayerReport:
 
     Attributes:
         relative_error: E‖y − Wx‖² / E‖Wx‖², with distortion and noise together.
-        snr_db: the power of the noiseless output over that of the output noise.
+        snr_db: the power of the noiseless output over that of the output noise, in dB.
         channel_uses: for one sample.
         energy: radiated for one sample, by amplifying stages too, in power times channel uses.
         digital_macs: the real multiplications that the precoders and combiners do for one sample.
         replaced_macs: those that the digital layer did.
+
+    Example:
+        >>> inputs = torch.randn(64, 8)
+        >>> air = convert(nn.Sequential(nn.Linear(8, 4)), RicianChannel(4, 4, 16), inputs)
+        >>> layer = link_report(air, inputs)["0"]
+        >>> layer.channel_uses, layer.replaced_macs
+        (1.0, 32.0)
     """
 
     relative_error: float
@@ -59,6 +66,13 @@ class LinkReport(dict[str, LayerReport]):
     Attributes:
         coverage: the share of the model's weight multiplications that go over the air, 0 to 1.
             Norms, embedding look-ups and biases do not count.
+
+    Example:
+        >>> model, inputs = nn.Sequential(nn.Linear(4, 4), nn.Linear(4, 4)), torch.randn(64, 4)
+        >>> air = convert(model, RicianChannel(4, 4, 16), inputs, layers="0")
+        >>> report = link_report(air, inputs)
+        >>> list(report), report.coverage
+        (['0'], 0.5)
     """
 
     coverage = float("nan")
@@ -78,7 +92,21 @@ class LinkReport(dict[str, LayerReport]):
 
 @torch.no_grad()
 def link_report(model: nn.Module, batches: Batches) -> LinkReport:
-    """Run a converted model on ``batches``, given as for ``convert``, and report on each layer."""
+    """Measure what each converted layer loses and costs.
+
+    Args:
+        model: the result of ``convert``.
+        batches: the data to run it on, given as the ``calibration`` of ``convert`` is.
+
+    Returns:
+        Each layer's figures by name. Print it to get a table.
+
+    Example:
+        >>> inputs = torch.randn(64, 8)
+        >>> air = convert(nn.Sequential(nn.Linear(8, 4)), RicianChannel(4, 4, 16), inputs)
+        >>> link_report(air, inputs)["0"].relative_error < 0.1
+        True
+    """
     layers = converted_layers(model)
     totals: dict[str, Counter[str]] = {name: Counter() for name in layers}
     samples, digital = 0, DigitalProducts(model)

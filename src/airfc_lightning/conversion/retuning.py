@@ -32,11 +32,19 @@ def retune(
     An adaptive layer keeps what it learnt, and sets itself.
 
     Args:
-        power_db: as for ``convert``. This, ``noise_db`` and ``medium`` also take a dict from names
-            or patterns to values; a layer that matches none keeps what it has.
-        noise_db: σ² per antenna. With a new medium that has another noise level, that one.
+        model: the result of ``convert`` or ``adapt``, or a model with an ``AdaptiveLinear``.
+        power_db: the mean power of one channel use, in dB. This, ``noise_db`` and ``medium`` also
+            take a dict from names or patterns to values; a layer that matches none is as before.
+        noise_db: σ² per antenna in dB. Without it, a new medium brings its own if that differs.
         medium: another link, at its present realisation.
         realisation: the number of the channel's realisation to use; ``convert`` takes 0.
+
+    Example:
+        >>> inputs = torch.randn(64, 8)
+        >>> loud = convert(nn.Sequential(nn.Linear(8, 4)), RicianChannel(4, 4, 16), inputs)
+        >>> quiet = retune(loud, power_db=-20)
+        >>> link_report(quiet, inputs)["0"].snr_db < link_report(loud, inputs)["0"].snr_db
+        True
     """
     given = {"power_db": power_db, "noise_db": noise_db, "medium": medium}
     changes = values_by_layer(model, settable_layers(model), **given)

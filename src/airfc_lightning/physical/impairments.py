@@ -28,7 +28,19 @@ class Hardware:
 
 
 class Impairment:
-    """A departure from the ideal link. Subclass it and override the hooks that apply."""
+    """A departure from the ideal link. Subclass it and override the hooks that apply.
+
+    Give it to a medium among its ``impairments``. Each hook gets a random stream of its own, which
+    is named after the class.
+
+    Example:
+        >>> class HalfKnown(Impairment):
+        ...     def estimate(self, known, generator):
+        ...         return known.map(lambda hop: hop / 2)
+        >>> medium = ParallelMedium(RicianChannel(4, 4, elements=16), impairments=[HalfKnown()])
+        >>> torch.allclose(medium.matrix(), medium.true_matrix() / 4)  # H has two hops.
+        True
+    """
 
     active = True
     """False at zero strength: the medium then leaves it out, and is exactly ideal."""
@@ -43,17 +55,30 @@ class Impairment:
         """Refuse a link on which this makes no sense."""
 
     def build(self, hardware: Hardware, generator: torch.Generator) -> Hardware:
-        """Spoil the hardware, once."""
+        """Spoil the hardware, once.
+
+        Args:
+            hardware: a dataclass of complex gains, of which ``elements`` ``[M]`` multiplies v.
+                Return a changed copy, as ``dataclasses.replace`` makes it.
+            generator: the source of all randomness.
+        """
         return hardware
 
     def estimate(self, known: Realisation, generator: torch.Generator) -> Realisation:
-        """Spoil what is known of a new realisation."""
+        """Spoil what is ``known`` of a new realisation, with randomness from ``generator``."""
         return known
 
     def age(
         self, truth: Realisation, channel: Channel, route: Route, generator: torch.Generator
     ) -> Realisation:
-        """Move the true channel on by one batch."""
+        """Move the true channel on by one batch.
+
+        Args:
+            truth: the realisation that signals have crossed so far. Return the next one.
+            channel: can draw another realisation.
+            route: the surfaces met at each reflection, for ``channel.draw``.
+            generator: the source of all randomness.
+        """
         return truth
 
 
@@ -74,7 +99,16 @@ class ChainStage(Impairment):
 
 
 class EstimationError(Impairment):
-    """Each hop is known up to white Gaussian error, ``error_db`` relative to its mean power."""
+    """An impairment by which each hop is known only up to a white Gaussian error.
+
+    Args:
+        error_db: the error's power over the hop's mean power, in dB; ``-inf`` turns it off.
+
+    Example:
+        >>> medium = ParallelMedium(RicianChannel(4, 4, 16), impairments=[EstimationError(-20)])
+        >>> torch.equal(medium.matrix(), medium.true_matrix())
+        False
+    """
 
     needs_estimate = True
 
@@ -93,9 +127,18 @@ class EstimationError(Impairment):
 
 
 class Ageing(Impairment):
-    """Gauss–Markov drift of the scatter before each batch, while the estimate stays as it was.
+    """An impairment by which the scatter drifts before each batch, while the estimate stays.
 
-    The correlation over one batch is Jakes's, ρ = J₀(2π · doppler_hz · interval_s).
+    The drift is a Gauss–Markov process, which ``medium.advance`` moves on. Its correlation over one
+    batch is Jakes's, ρ = J₀(2π · doppler_hz · interval_s).
+
+    Args:
+        doppler_hz: the greatest Doppler shift, in hertz; 0 turns it off.
+        interval_s: the time that one batch takes, in seconds.
+
+    Example:
+        >>> round(Ageing(doppler_hz=100, interval_s=1e-3).correlation, 3)
+        0.904
     """
 
     switch = "doppler_hz"
@@ -136,7 +179,16 @@ class _ElementFault(Impairment):
 
 
 class PhaseError(_ElementFault):
-    """Each element misses its phase by a Gaussian angle of ``std_deg`` degrees."""
+    """An impairment by which each element misses its phase by a fixed angle that nobody knows.
+
+    Args:
+        std_deg: the standard deviation of the Gaussian angles, in degrees.
+
+    Example:
+        >>> medium = ParallelMedium(RicianChannel(4, 4, 16), impairments=[PhaseError(std_deg=10)])
+        >>> torch.equal(medium.matrix(), medium.true_matrix())
+        False
+    """
 
     def __init__(self, std_deg: float) -> None:
         require(0 <= std_deg < math.inf, f"std_deg={std_deg} must be 0 or more.")
@@ -148,7 +200,16 @@ class PhaseError(_ElementFault):
 
 
 class DeadElements(_ElementFault):
-    """A random ``fraction`` of the elements, rounded to a whole number, reflects nothing."""
+    """An impairment by which some elements reflect nothing, and nobody knows which.
+
+    Args:
+        fraction: their share of all elements, from 0 to 1. The count is rounded.
+
+    Example:
+        >>> medium = ParallelMedium(RicianChannel(4, 4, 16), impairments=[DeadElements(1.0)])
+        >>> medium.true_matrix().abs().max().item()
+        0.0
+    """
 
     def __init__(self, fraction: float) -> None:
         require(0 <= fraction <= 1, f"fraction={fraction} must be 0 to 1.")
@@ -161,7 +222,20 @@ class DeadElements(_ElementFault):
 
 
 class ReciprocityMismatch(Impairment):
-    """The feedback link is D_tx Hᵀ D_rx, with Gaussian gain and phase errors on each antenna."""
+    """An impairment of distributed training, by which the way back is not exactly Hᵀ.
+
+    The feedback crosses D_tx Hᵀ D_rx. The diagonal D hold a fixed Gaussian error of gain and phase
+    for each antenna.
+
+    Args:
+        std_db: the standard deviation of the gains, in dB.
+        std_deg: that of the phases, in degrees.
+
+    Example:
+        >>> mismatch = ReciprocityMismatch(std_db=1, std_deg=10)
+        >>> medium = ParallelMedium(RicianChannel(4, 4, 16), impairments=[mismatch])
+        >>> layer = AirLinear(8, 4, medium, distributed=True)
+    """
 
     needs_feedback = True
 

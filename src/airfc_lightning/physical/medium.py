@@ -30,6 +30,8 @@ class Medium(FullPrecision, ABC):
     If it also gives ``elements`` and defines :meth:`set_phases`, its surface is learnt by probing.
 
     Args:
+        n_tx: the transmit antennas.
+        n_rx: the receive antennas.
         elements: M, the phases that can be set; for a cascade, a count for each stage in turn.
 
     Attributes:
@@ -38,6 +40,14 @@ class Medium(FullPrecision, ABC):
         pilot_uses: the channel uses that estimating one realisation takes.
         ofdm_band: its subcarriers. With several, signals are ``[..., F, antennas]``, and H is
             ``[F, n_rx, n_tx]``.
+
+    Example:
+        >>> class Cable(Medium):
+        ...     def forward(self, signal):
+        ...         return 0.5 * signal
+        ...     reverse = forward
+        >>> AirLinear(8, 2, Cable(4, 4), distributed=True)(torch.ones(32, 8)).shape
+        torch.Size([32, 2])
     """
 
     # Users' subclasses share this namespace, so a new member must not take an everyday name.
@@ -66,7 +76,7 @@ class Medium(FullPrecision, ABC):
         return self._settable
 
     def set_phases(self, phases: Tensor) -> None:
-        """Set the surface to ``[M]`` phases in radians, for all that is sent from now on."""
+        """Set the surface to ``phases``, ``[M]`` in radians, for all that is sent from now on."""
         raise NotImplementedError
 
     def probed_phases(self) -> Tensor:
@@ -123,11 +133,11 @@ class Medium(FullPrecision, ABC):
 
     @abstractmethod
     def forward(self, signal: Tensor) -> Tensor:
-        """H x for each row: complex ``[..., n_tx]`` to ``[..., n_rx]``."""
+        """H x for each row of ``signal``: complex ``[..., n_tx]`` to ``[..., n_rx]``."""
 
     @abstractmethod
     def reverse(self, signal: Tensor) -> Tensor:
-        """Hᵀ x for each row: complex ``[..., n_rx]`` to ``[..., n_tx]``."""
+        """Hᵀ x for each row of ``signal``: complex ``[..., n_rx]`` to ``[..., n_tx]``."""
 
     def matrix(self) -> Tensor:
         """H as far as it is known, complex ``[n_rx, n_tx]``."""
@@ -145,9 +155,10 @@ class Medium(FullPrecision, ABC):
         return 0.0
 
     def advance(self, batch: int, coherence: int | None = None, phase: str = "train") -> bool:
-        """Move on to batch number ``batch``, and say whether a new realisation began.
+        """Age the channel by one batch, or redraw it if that is due, and say whether it was.
 
         Args:
+            batch: the number of the batch that comes next, from 0.
             coherence: batches that a realisation lasts; ``None`` keeps the present one.
             phase: names the sequence of realisations, so that tests do not replay training's.
         """
