@@ -69,3 +69,7 @@ def test_the_tutorial_runs_and_is_stored_without_outputs(monkeypatch, capsys):
     assert [len(lines) for lines in curves] == [3, 4, 2]
     emulated, coded = curves[-1]
     assert emulated[0] < coded[0] < emulated[-1]
+    one, some, enough = namespace["band_errors"]
+    assert one > some > 10 * enough
+    fixed, adaptive = (own["test/accuracy"] for own in namespace["redrawn"].values())
+    assert fixed < 0.4 and adaptive > 0.75
