@@ -8,6 +8,8 @@ channel:
   h1_key: H1
   h2_key: H2
   hd_key: Hd
+  coupling_key: G  # the surface's mutual coupling, M×M; the default may be absent
+  coupling: true  # false ignores it
   h1_axes: null  # a letter for each axis, such as smt; null takes the one layout that fits
   h2_axes: null
   hd_axes: null

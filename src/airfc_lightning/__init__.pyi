@@ -6,6 +6,7 @@ from .channels.recorded import ArrayChannel, FileChannel
 from .channels.rician import RicianChannel
 from .channels.source import Channel
 from .channels.stacked import StackedChannel
+from .channels.touchstone import TouchstoneChannel
 from .conversion.batches import Inputs
 from .conversion.convert import convert
 from .conversion.export import export_links
@@ -82,6 +83,7 @@ __all__ = [
     "Solver",
     "StackedChannel",
     "Surface",
+    "TouchstoneChannel",
     "UnitSurface",
     "adapt",
     "convert",

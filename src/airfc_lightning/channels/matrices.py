@@ -43,13 +43,14 @@ def as_stored(matrix: str, value: ArrayLike | Stored | None) -> Stored | None:
     return Stored(matrix, array.shape, np.iscomplexobj(array), lambda: array)
 
 
-def conjugated_among(conjugate: str | Sequence[str] | None) -> set[str]:
+def conjugated_among(conjugate: str | Sequence[str] | None, has_coupling: bool) -> set[str]:
     """The matrices that ``conjugate`` names, in any letter case."""
     names = [conjugate] if isinstance(conjugate, str) else list(conjugate or ())
     matrices = {str(name).capitalize() for name in names}
     require(
-        matrices <= SIDES.keys(),
-        f"channel.conjugate={names} may list only H1, H2 and Hd, whatever your file calls them.",
+        matrices <= {*SIDES, *["G"] * has_coupling},
+        f"channel.conjugate={names} may list only H1, H2 and Hd, whatever your file calls them. "
+        "G stands for the mutual coupling, if there is one.",
     )
     return matrices
 

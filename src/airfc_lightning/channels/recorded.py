@@ -1,6 +1,7 @@
 """Channels that were measured or ray traced: from arrays, or from a file."""
 
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from statistics import fmean
@@ -12,12 +13,14 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from airfc_lightning.channels import multipath
-from airfc_lightning.channels.axes import SIDES, Stored, arrange
+from airfc_lightning.channels.axes import SIDES, Reading, Stored, arrange
 from airfc_lightning.channels.band import Band
+from airfc_lightning.channels.coupling import coupling_axes, load_coupling
 from airfc_lightning.channels.matrices import (
     Arrays,
     alive_among,
     as_read,
+    as_stored,
     conjugated_among,
     given,
     powers_of,
@@ -45,6 +48,8 @@ class ArrayChannel(Channel):
         h2: ``[S, n_rx, M]``.
         hd: the direct path ``[S, n_rx, n_tx]``, if there is one. Without ``h1`` and ``h2`` it
             serves a ``DirectMedium``.
+        g: the surface's mutual coupling ``[M, M]``, or such matrices stacked as ``h1``'s are. It
+            makes H = H2 (I − Θ G)⁻¹ Θ H1 + Hd, for passive elements that reflect one by one.
         h1_axes: a letter for each axis of ``h1``: ``s`` realisation, ``m`` element, ``t``
             transmit, ``r`` receive, ``f`` subcarrier, ``p`` paths, ``c`` real and
             imaginary, ``1`` length one. Without it, the one usual layout that fits all the arrays
@@ -78,6 +83,7 @@ class ArrayChannel(Channel):
         64
     """
 
+    coupling_may_be_fitted = True
     _way_to_hops = "Or give H1 and H2."
     _delays: Arrays | None = None
 
@@ -87,6 +93,7 @@ class ArrayChannel(Channel):
         h2: ArrayLike | Stored | None = None,
         hd: ArrayLike | Stored | None = None,
         *,
+        g: ArrayLike | Stored | None = None,
         h1_axes: str | None = None,
         h2_axes: str | None = None,
         hd_axes: str | None = None,
@@ -115,7 +122,6 @@ class ArrayChannel(Channel):
         matrices = given({"H1": h1, "H2": h2, "Hd": hd})
         axes = {"H1": h1_axes, "H2": h2_axes, "Hd": hd_axes if "Hd" in matrices else None}
         named = {matrix: str(letters) for matrix, letters in axes.items() if letters is not None}
-        conjugated = conjugated_among(conjugate)
         reading, lengths = settle(matrices, named, realisation_axis, subcarrier)
         # Channel checks the limits, and nothing is loaded yet. Hd alone has no elements to count.
         elements, count = lengths["m"] if "H1" in matrices else surfaces, lengths["s"]
@@ -123,8 +129,10 @@ class ArrayChannel(Channel):
         timed = multipath.delays_by_matrix(delays, matrices, reading) if band.is_wide else {}
         chosen = numbers_of(subcarrier, lengths["f"])
         self.ofdm_band = band = band if timed else Band.of(len(chosen), spacing_hz, prefix_s)
+        coupling = self._coupling_among(as_stored("G", g), reading, lengths)
+        conjugated = conjugated_among(conjugate, coupling is not None)
         entries = sum(lengths[SIDES[m][0]] * lengths[SIDES[m][1]] for m in matrices)
-        check_coefficients(entries * band.subcarriers)
+        check_coefficients((entries + elements**2 * bool(coupling)) * band.subcarriers)
         require(
             0 <= index < count,
             f"channel.index={index}, but the realisations are numbered 0 to {count - 1}.",
@@ -133,6 +141,8 @@ class ArrayChannel(Channel):
             matrix: arrange(matrix, stored.load(), reading[matrix], chosen, matrix in timed)
             for matrix, stored in matrices.items()
         }
+        if coupling and (loaded_g := load_coupling(coupling, reading, lengths, chosen)).any():
+            arrays["G"] = loaded_g
         arrays |= {matrix: arrays[matrix].conj() for matrix in conjugated & arrays.keys()}
         alive = alive_among(arrays, count, skip_dead)
         self.kept = [int(number) for number in np.roll(np.arange(count), -index) if alive[number]]
@@ -150,6 +160,8 @@ class ArrayChannel(Channel):
             f"{self.n_tx} transmit and {self.n_rx} receive antennas",
             "a direct path" if "Hd" in arrays and arrays["Hd"].any() else "no direct path",
         ]
+        if coupling and "G" in arrays:
+            facts.append(f"mutual coupling from {coupling}" + " conjugated" * ("G" in conjugated))
         if lengths["f"] > 1:
             facts.append(choice_in_words(chosen, lengths["f"]))
         if timed:
@@ -162,9 +174,15 @@ class ArrayChannel(Channel):
                 facts.append(f"flat over the band: {', '.join(flat)}")
             self.bandwidth_hz, units = units_of(band, self._best_gain())
             facts.append(units)
-        if real := [matrices[m].name for m, array in arrays.items() if not np.iscomplexobj(array)]:
+        if real := [own.name for m, own in matrices.items() if not np.iscomplexobj(arrays[m])]:
             facts.append(f"real-valued: {', '.join(real)}")
         self.description = "; ".join(facts)
+
+    def _coupling_among(
+        self, given: Stored | None, reading: Reading, lengths: dict[str, int]
+    ) -> Stored | None:
+        """What is to be read as G, now that the hops' shapes are known."""
+        return given
 
     def draw(self, route: Route, index: int, generator: torch.Generator) -> Realisation:
         require(
@@ -182,11 +200,13 @@ class ArrayChannel(Channel):
             require(direct is not None, "medium=direct needs Hd, and this channel has none.")
         if self._delays and bool(route) not in self._judged:
             self._judged.add(bool(route))
-            crossed = {m: own for m, own in self._arrays.items() if route or m == "Hd"}
+            ways = SIDES if route else ["Hd"]
+            crossed = {m: own for m, own in self._arrays.items() if m in ways}
             multipath.warn_if_uncovered(self.ofdm_band, crossed, self._delays, self.kept)
         if not route:
             return Realisation((), direct)
-        return Realisation((found["H1"] * self._gain**0.5, found["H2"] * self._gain**0.5), direct)
+        hops = found["H1"] * self._gain**0.5, found["H2"] * self._gain**0.5
+        return Realisation(hops, direct, found.get("G"))
 
     def _matrix(self, name: str, number: int) -> Tensor:
         """``[rows, columns]``, or with subcarriers ``[F, rows, columns]``."""
@@ -217,6 +237,10 @@ class FileChannel(ArrayChannel):
     ``h1_key``, ``h2_key`` and ``hd_key`` give other names, with dots inside structs and cells.
     ``h2_path`` and ``hd_path`` give a matrix a file of its own. ``delay_key`` names the delays of
     the paths, or lists a name or ``None`` for each matrix. See :class:`ArrayChannel` for the rest.
+
+    ``coupling_key`` names the surface's mutual coupling in ``path``, and ``coupling=False`` ignores
+    it. Many files call their first hop ``G``, so that default counts only if it is spelt so, is
+    M×M, and the hops have their default names.
     """
 
     def __init__(
@@ -228,6 +252,8 @@ class FileChannel(ArrayChannel):
         h1_key: str | None = "H1",
         h2_key: str | None = "H2",
         hd_key: str | None = "Hd",
+        coupling_key: str | None = "G",
+        coupling: bool = True,
         h1_axes: str | None = None,
         h2_axes: str | None = None,
         hd_axes: str | None = None,
@@ -246,11 +272,19 @@ class FileChannel(ArrayChannel):
         seed: int = 0,
     ) -> None:
         keys = {"H1": h1_key, "H2": h2_key, "Hd": hd_key}
-        variables = Variables(path, {"H2": h2_path, "Hd": hd_path}, keys, delay_key)
+        require(isinstance(coupling, bool), f"coupling={coupling} must be true or false.")
+        require(
+            not re.fullmatch(r"\.([syz]\d+p|ts)", Path(path).suffix.lower()),
+            f"{path} is a Touchstone file. Read it with channel=touchstone, or TouchstoneChannel.",
+        )
+        paths = {"H2": h2_path, "Hd": hd_path}
+        variables = Variables(path, paths, keys, delay_key, coupling_key if coupling else None)
+        self._variables = variables
         solved = variables.solution_axes
         try:
             super().__init__(
                 *map(variables.found.get, SIDES),
+                g=variables.coupling,
                 h1_axes=solved.get("H1") if h1_axes is None else h1_axes,
                 h2_axes=solved.get("H2") if h2_axes is None else h2_axes,
                 hd_axes=solved.get("Hd") if hd_axes is None else hd_axes,
@@ -274,6 +308,13 @@ class FileChannel(ArrayChannel):
             self._way_to_hops = variables.missing("H1")
         if "Hd" not in self._arrays:
             variables.warn_of_unused_direct_path(self.n_rx, self.n_tx, len(self._arrays["H1"]))
+        del self._variables  # It holds open files, which cannot be pickled.
+
+    def _coupling_among(
+        self, given: Stored | None, reading: Reading, lengths: dict[str, int]
+    ) -> Stored | None:
+        is_square = given is not None and coupling_axes(given, reading, lengths) is not None
+        return self._variables.settle_coupling(is_square)
 
 
 def _for_each(count: int, arrays: Arrays) -> Arrays:

@@ -48,6 +48,7 @@ class Channel(ABC):
         reports_loss: whether summaries and metrics give :func:`loss_db`.
         fades: false if every realisation is the same.
         layer_shape: the rows and columns of every surface, if pictures should show them so.
+        coupling_may_be_fitted: whether its G is known only up to D G D⁻¹, for a diagonal D.
     """
 
     noise_db: float = 0.0
@@ -58,6 +59,7 @@ class Channel(ABC):
     reports_loss: bool = False
     fades: bool = True
     layer_shape: tuple[int, int] | None = None
+    coupling_may_be_fitted: bool = False
 
     def __init__(
         self, n_tx: int, n_rx: int, elements: int = 100, surfaces: int = 1, seed: int = 0
@@ -98,6 +100,13 @@ class Channel(ABC):
         sizes = [self.n_tx, *drawn.stage_sizes, self.n_rx]
         wanted = [[to, start] for start, to in pairwise(sizes)][: len(drawn.hops)]
         wanted += [] if drawn.direct is None else [[self.n_rx, self.n_tx]]
+        if drawn.coupling is not None:
+            require(
+                len(drawn.hops) == 2,
+                f"{type(self).__name__}.draw gave a coupling matrix, which needs exactly one "
+                "reflection. Use medium=parallel, or leave it out.",
+            )
+            wanted.append([self.elements_on(route)] * 2)
         wanted = [[*self.ofdm_band.shape, *sides] for sides in wanted]
         shapes = [list(matrix.shape) for matrix in drawn.matrices]
         require(

@@ -1,4 +1,4 @@
-"""Finds H1, H2 and Hd among the variables of a user's files."""
+"""Finds H1, H2, Hd and G among the variables of a user's files."""
 
 import logging
 import math
@@ -29,9 +29,11 @@ class Variables:
         own_paths: by matrix; ``None`` for none.
         keys: by matrix; ``None`` leaves it out.
         delay_key: the delays of all paths, or a name or ``None`` for each matrix that there is.
+        coupling_key: the mutual coupling in ``path``; ``None`` leaves it out.
 
     Attributes:
         found: by matrix.
+        coupling: what may be the mutual coupling, until :meth:`settle_coupling` decides.
         delays: those of all paths, or by matrix.
         is_solution: whether ``airfc-solve`` wrote the file.
     """
@@ -42,6 +44,7 @@ class Variables:
         own_paths: Mapping[str, str | Path | None],
         keys: Mapping[str, str | None],
         delay_key: str | Sequence[str | None] | None = None,
+        coupling_key: str | None = None,
     ) -> None:
         paths = {matrix: Path(own_paths.get(matrix) or path).expanduser() for matrix in SIDES}
         self._files = {file: open_tree(file) for file in dict.fromkeys(paths.values())}
@@ -53,8 +56,13 @@ class Variables:
         self.found: dict[str, Stored] = {}
         delay_keys = [delay_key] if isinstance(delay_key, str) else list(delay_key or ())
         self._delay_names = {_find(own, key) for own in self._arrays.values() for key in delay_keys}
+        self._is_coupling_used = coupling_key not in (None, "G")
+        self.coupling = self._find_coupling(coupling_key)
+        taken = set(self._delay_names)
+        if self.coupling and self._is_coupling_used:
+            taken.add(self.coupling.name)
         for matrix, file in paths.items():
-            arrays = {k: own for k, own in self._arrays[file].items() if k not in self._delay_names}
+            arrays = {k: own for k, own in self._arrays[file].items() if k not in taken}
             sharers = [other for other in ("H1", "H2", matrix) if paths[other] == paths[matrix]]
             is_alone = set(sharers) == {matrix} and keys[matrix] == matrix
             name = _find(arrays, keys[matrix]) or (_only_matrix(arrays) if is_alone else None)
@@ -67,6 +75,8 @@ class Variables:
             is_needed = matrix != "Hd" and (has_hops or "Hd" not in self.found)
             if matrix not in self.found and (is_asked or is_needed):
                 raise InputError(self.missing(matrix))
+        if self.coupling in self.found.values():
+            self.coupling = None
         self._check_size()
         self.delays = self._find_delays(delay_key) if delay_keys else None
         if not has_hops:
@@ -83,6 +93,38 @@ class Variables:
         """Those of a solution file's matrices, if it has subcarriers."""
         is_wide = self.is_solution and any(len(own.shape) == 4 for own in self.found.values())
         return {matrix: f"sf{SIDES[matrix]}" for matrix in self.found if is_wide}
+
+    def _find_coupling(self, key: str | None) -> Stored | None:
+        arrays, tree = self._arrays[self._paths["H1"]], self._trees["H1"]
+        if not self._is_coupling_used:
+            return arrays.get(key) if key else None
+        if (name := _find(arrays, str(key))) is None:
+            raise InputError(
+                f"channel.coupling_key names {key}, which {tree.path} lacks. It holds "
+                f"{tree.describe()}."
+            )
+        require(
+            name not in (_find(arrays, self._keys[m]) for m in SIDES if self._trees[m] is tree),
+            f"channel.coupling_key={key} names a matrix that is already a hop or the direct path.",
+        )
+        return arrays[name]
+
+    def settle_coupling(self, is_square: bool) -> Stored | None:
+        """The coupling. A ``G`` that nobody asked for must be M×M, beside hops H1 and H2."""
+        if self.coupling is None or self._is_coupling_used:
+            return self.coupling
+        is_plain = all(m in self.found and self.found[m].name.upper() == m for m in ("H1", "H2"))
+        if is_square and not is_plain:
+            logger.warning(
+                "%s: the unused %s could be the mutual coupling, but the hops are not called H1 "
+                "and H2. To use it, set channel.coupling_key=g, in lower case. "
+                "channel.coupling=false says that there is none.",
+                *(self._paths["H1"], self.coupling),
+            )
+        self.coupling = self.coupling if is_square and is_plain else None
+        self._is_coupling_used = self.coupling is not None
+        self._check_size()
+        return self.coupling
 
     def _find_delays(self, keys: str | Sequence[str | None] | None) -> Stored | dict[str, Stored]:
         """Each name is looked up in its matrix's file, or else in the first one's."""
@@ -120,6 +162,13 @@ class Variables:
         """Whether the array is one of the matrices or their delays, or in a list that is."""
         names = name, name.rpartition(".")[0]
         if self._delay_names.intersection(names):
+            return True
+        if (
+            self._is_coupling_used
+            and self.coupling
+            and tree is self._trees["H1"]
+            and self.coupling.name in names
+        ):
             return True
         return any(self._trees[m] is tree and own.name in names for m, own in self.found.items())
 

@@ -67,7 +67,9 @@ def without_unset_file_keys(keys: dict[str, Any]) -> dict[str, Any]:
         "conjugate",
     )
     added += ("bandwidth_hz", "delay_key")
-    return {k: v for k, v in keys.items() if k not in added or v not in (None, [])}
+    unset: dict[str, Any] = {key: (None, []) for key in added}
+    unset |= {"coupling_key": ("G",), "coupling": (True,)}
+    return {k: v for k, v in keys.items() if v not in unset.get(k, ())}
 
 
 def with_added_impairments(saved: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:

@@ -5,12 +5,12 @@ from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from copy import deepcopy
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from airfc_lightning.capabilities import Capability
+from airfc_lightning.capabilities import Capability, require_capabilities
 from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.channels.source import Channel, Route
 from airfc_lightning.compat.subclasses import own_matrix
@@ -22,7 +22,13 @@ from airfc_lightning.physical.amplification import Amplified, Levels, mean_momen
 from airfc_lightning.physical.impairments import ChainStage, Hardware, Impairment
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.physical.pilots import Sounding, pilots_among
-from airfc_lightning.physical.response import Given, OverBand, ProductOfHops, Response
+from airfc_lightning.physical.response import (
+    Given,
+    MutualCoupling,
+    OverBand,
+    ProductOfHops,
+    Response,
+)
 from airfc_lightning.physical.slots import Slots
 from airfc_lightning.seeding import stream
 from airfc_lightning.surfaces.elements import UnitSurface
@@ -44,11 +50,13 @@ class SimulatedMedium(Medium):
         setting: the surface's parameters. They start at random phases if the surface is tunable,
             and come from the geometry if not.
         response_class: makes H of a realisation and a setting; a subclass may name its own.
+            By default it is the product of the hops, with the mutual coupling if there is a G.
         held_out: how many of a recorded channel's realisations are kept apart from a pool.
     """
 
     response_class: type[Response] = ProductOfHops
     held_out = 0
+    _is_coupled = False
     _sounding: Sounding | None = None
     _way_to_probing = "Set ris.tunable=false, or use ris=unit or two bits or more."
 
@@ -81,6 +89,8 @@ class SimulatedMedium(Medium):
         self.true_channel = _ComplexBuffers()
         self.known_channel = _ComplexBuffers() if self.impairments else None
         self.redraw(0)
+        if self._is_coupled:
+            self._take_coupling()
         self.hardware = self._build_hardware() if self.impairments else None
         require(
             not self.surface.is_absent or self.truth.direct is not None,
@@ -90,6 +100,12 @@ class SimulatedMedium(Medium):
         is_random = self.tunable or self.surface.fixed_at_random
         phases = self.random_phases() if is_random else channel.aligned_phases(self.route)
         self.setting = nn.Parameter(self.surface.setting_for(phases), requires_grad=self.tunable)
+        if self._is_coupled:
+            require(
+                bool(self.respond(False).matrix.isfinite().all()),
+                "I − Θ G has no inverse at this setting, so H is not defined. G must hold the "
+                "S-parameters among the elements, which are 0 without coupling.",
+            )
         # Pilots cross the hardware and the setting, so they come last.
         if pilots := pilots_among(self.impairments):
             tunable = self.surface if self.tunable else None
@@ -105,13 +121,15 @@ class SimulatedMedium(Medium):
     @property
     def truth(self) -> Realisation:
         """The realisation that signals cross."""
-        return Realisation.from_matrices(self.true_channel.read(), self._hop_count)
+        return Realisation.from_matrices(
+            self.true_channel.read(), self._hop_count, self._is_coupled
+        )
 
     @property
     def estimate(self) -> Realisation:
         """The realisation as training and solvers know it."""
         held = self.true_channel if self.known_channel is None else self.known_channel
-        return Realisation.from_matrices(held.read(), self._hop_count)
+        return Realisation.from_matrices(held.read(), self._hop_count, self._is_coupled)
 
     def copy(self) -> Self:
         """A medium with its own setting and realisation; channel sources have no state to copy."""
@@ -272,7 +290,7 @@ class SimulatedMedium(Medium):
         generator = stream(self.channel.seed, "scatter", phase, index)
         truth = self.channel.draw(self.route, self._recorded(index, phase), generator)
         self.channel.check_drawn(truth, self.route)
-        self._hop_count = len(truth.hops)
+        self._hop_count, self._is_coupled = len(truth.hops), truth.coupling is not None
         self.true_channel.write(truth.matrices)
         self._estimate(truth, phase, index)
 
@@ -365,6 +383,31 @@ class SimulatedMedium(Medium):
         shared = stage.with_last_axis() if self.ofdm_band.is_wide else stage
         return self._over_band(self.response_class(channel, shared), stage)
 
+    def _take_coupling(self) -> None:
+        """Respond with the channel's G, or refuse the parts that cannot."""
+        if self.response_class is ProductOfHops:
+            self.response_class = MutualCoupling
+        self._way_to_probing = "Set ris.tunable=false, or train centralized on a calibrated twin."
+        way_out = "Set channel.coupling=false to ignore it."
+        require(
+            not self.response_class.offers & (Capability.LINEAR_IN_V | Capability.PRODUCT_OF_HOPS),
+            f"{self.response_class.__name__} is linear in v, so it cannot use G. {way_out}",
+        )
+        offered = self.surface.capabilities_at(self.surface.setting_for(self.random_phases()))
+        user, needs = "Mutual coupling", Capability.PASSIVE
+        if self.channel.coupling_may_be_fitted:
+            user, needs = "The mutual coupling G of a channel file", Capability.OF_SURFACES
+        require_capabilities(user, needs, type(self.surface).__name__, offered, way_out)
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *others: Any) -> None:
+        if self._is_coupled and f"{prefix}true_channel.0" in state:
+            require(
+                f"{prefix}true_channel.{len(self.truth.matrices) - 1}" in state,
+                "These weights were saved without mutual coupling, and this channel has a G, which "
+                "earlier releases ignored. Set channel.coupling=false to load them.",
+            )
+        super()._load_from_state_dict(state, prefix, *others)
+
     def _over_band(self, each: Response, stage: Stage) -> Response:
         return OverBand(each, stage, Slots(self.ofdm_band)) if self.ofdm_band.is_wide else each
 
@@ -381,7 +424,8 @@ class SimulatedMedium(Medium):
 
     def _refusal_label(self) -> str:
         parts = [self.surface] * bool(self.route) + [*self._chain_stages]
-        return " with ".join(type(part).__name__ for part in (self, *parts))
+        label = " with ".join(type(part).__name__ for part in (self, *parts))
+        return label + " under mutual coupling" * self._is_coupled
 
 
 class ParallelMedium(SimulatedMedium):

@@ -112,6 +112,13 @@ class ProductOfHops(Response):
         return self.channel.carry(signal, self.stage, reverse)
 
 
+class MutualCoupling(Response):
+    """H = H2 (I − Θ G)⁻¹ Θ H1 + Hd. It is reciprocal, but not linear in v."""
+
+    def transfer(self) -> Tensor:
+        return self.channel.matrix(self.stage)
+
+
 class Given(Response):
     """An H that was worked out elsewhere."""
 

@@ -214,6 +214,11 @@ def _several_subcarriers(setup: _Setup, key: str) -> str | None:
     return "because with subcarriers channel.spacing_hz takes its place" if is_wide else None
 
 
+def _ignored_coupling(setup: _Setup, key: str) -> str | None:
+    is_ignored = setup.settings.channel.options.get("coupling") is False
+    return "because channel.coupling=false ignores the coupling" if is_ignored else None
+
+
 def _no_units(setup: _Setup, key: str) -> str | None:
     if setup.is_simulated and setup.channel.bandwidth_hz is not None:
         return None
@@ -266,7 +271,8 @@ _ALWAYS_READ = tuple(f"trainer.{key}" for key in (*ALSO_IN_TEST, "devices", "log
 # Keys, and what would leave them unread in a job that does their kind of work.
 _CONDITIONS: tuple[tuple[tuple[str, ...], Callable[[_Setup, str], str | None]], ...] = (
     (("ris", "channel", "impairments"), _black_box),
-    (("ris", "channel.surface_poses"), _no_surface),
+    (("ris", "channel.surface_poses", "channel.coupling", "channel.coupling_key"), _no_surface),
+    (("channel.coupling_key",), _ignored_coupling),
     (("ris.M",), _own_size),
     (("impairments",), _idle_impairment),
     (("channel.coherence",), _no_fading),

@@ -95,4 +95,4 @@ def _graph(job: Job) -> tuple[Any, ...]:
     sizes = medium.channel.surface_sizes if len(medium.route) > 1 else ()
     epochs = len(saved["curves"]) if saved else 0
     shape = medium.n_tx, medium.n_rx, medium.setting.shape[1:], medium.ofdm_band.subcarriers
-    return epochs, tuple(medium.state_dict()), sizes, shape
+    return epochs, tuple(medium.state_dict()), sizes, shape, tuple(medium.truth.named())

@@ -1,5 +1,7 @@
 """Where in the band a link's power went."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 
@@ -17,7 +19,7 @@ class BandMeter:
     def add(self, sent: Traffic, link: Link) -> None:
         """Count a batch."""
         if sent.by_subcarrier and isinstance(link.medium, SimulatedMedium):
-            known = link.medium.estimate.matrices[-1]
+            known = replace(link.medium.estimate, coupling=None).matrices[-1]
             earlier, total = self._sums.get(link, (known, Traffic()))
             self._sums[link] = known.clone(), total + sent if torch.equal(earlier, known) else sent
 
