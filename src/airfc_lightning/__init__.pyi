@@ -42,6 +42,7 @@ from .surfaces.elements import (
     RelaxedSurface,
     UnitSurface,
 )
+from .surfaces.measured import TableSurface
 from .surfaces.surface import Surface
 
 __all__ = [
@@ -83,6 +84,7 @@ __all__ = [
     "Solver",
     "StackedChannel",
     "Surface",
+    "TableSurface",
     "TouchstoneChannel",
     "UnitSurface",
     "adapt",

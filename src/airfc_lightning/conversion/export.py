@@ -40,7 +40,8 @@ def export_links(model: nn.Module, path: str | Path) -> None:
     An ``AdaptiveLinear`` is one tile, set for its medium's present realisation.
     ``H1``, ``H2``, ``Hd`` and ``H_between_1``… are the channel, as in solution files.
     A connected surface has ``Theta`` in place of ``v``. An active one has its gains in ``v``, and
-    adds noise of ``stage_noise_power`` at each element.
+    adds noise of ``stage_noise_power`` at each element. A measured table adds ``control``, the
+    value that gives each element its ``v``.
     """
     path = Path(path).expanduser()
     require(path.suffix.lower() == ".npz", f"{path} must end in .npz.")
@@ -73,10 +74,12 @@ def link_settings(layer: Any) -> dict[str, Tensor]:
     each_stage = (
         {} if levels is None else {"stage_noise_power": torch.as_tensor(levels.noise_power)}
     )
+    controls = medium.surface.named_controls(medium.setting)
     each_tile = {
         "F1": layer.precoder_matrices(),
         "F2": without_gain(layer.combiner_matrices(), response),
         medium.surface.symbol: reflection,
+        **{key: own.expand(tiling.count, -1) for key, own in controls.items()},
         "inputs": torch.view_as_real(inputs)[columns].long() - 1,
         "outputs": outputs[rows] - 1,
         "input_mean": layer.centre[columns],

@@ -49,10 +49,10 @@ def read_csv_matrix(path: Path) -> np.ndarray:
         path.stat().st_size <= MAX_CSV_BYTES,
         f"{path} is over the CSV limit of {MAX_CSV_BYTES // 2**20} MiB. Save it as .npy.",
     )
-    table = _split(_decode(path.read_bytes()))
+    table = split_rows(decode_text(path.read_bytes()))
     rows = _strip_labels(path, [row for row in table if row.cells])
     require(bool(rows), f"{path} holds no row of numbers. Save one matrix row on each line.")
-    _require_one_decimal_mark(path, rows)
+    require_one_decimal_mark(path, rows)
     width = len(rows[0].cells)
     matrix = np.empty((len(rows), width), dtype=np.complex128)
     for index, (line, cells, _) in enumerate(rows):
@@ -62,7 +62,7 @@ def read_csv_matrix(path: Path) -> np.ndarray:
             "Give every row the same length, and use semicolons with decimal commas.",
         )
         for column, cell in enumerate(cells):
-            number = _parse(cell)
+            number = parse_number(cell)
             if number is None:
                 shown = repr(cell[:40]) if cell else "an empty cell"
                 raise InputError(
@@ -76,19 +76,20 @@ def read_csv_matrix(path: Path) -> np.ndarray:
     return matrix
 
 
-def _decode(content: bytes) -> str:
+def decode_text(content: bytes) -> str:
+    """A text file's content, by its byte order mark or else as UTF-8."""
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
     # Legacy code pages differ only in labels, which are dropped.
     return content.decode(encoding or "utf-8-sig", errors="replace").rstrip("\x1a")
 
 
-def _split(text: str) -> list[Row]:
+def split_rows(text: str) -> list[Row]:
     """A row for each line; comments and blank lines have no cells."""
     lines = ["" if _COMMENT.match(line) else line for line in text.splitlines()]
     last = next((line for line in reversed(lines) if line.strip(" \t,;")), "").strip()
     unquoted = re.sub(r'"[^"]*"', "0", last)
     delimiter = next((mark for mark in ";\t|," if mark in unquoted), None)
-    if delimiter is None and _parse(unquoted) is None:
+    if delimiter is None and parse_number(unquoted) is None:
         words = (re.findall(r'"[^"]*"(?!\S)|\S+', line) for line in lines)
         table = [(n, [word.strip('"') for word in found]) for n, found in enumerate(words, start=1)]
     else:
@@ -106,7 +107,7 @@ def _split(text: str) -> list[Row]:
 
 def _is_label(cell: str) -> bool:
     # A mistyped number must be reported, not dropped; "i" and "j" alone are names.
-    return not _NUMBER_LIKE.match(cell) and (_parse(cell) is None or cell.isalpha())
+    return not _NUMBER_LIKE.match(cell) and (parse_number(cell) is None or cell.isalpha())
 
 
 def _is_header(cells: list[str]) -> bool:
@@ -241,7 +242,9 @@ def _resembles_numbering(cells: list[str], among_integers: bool) -> bool:
         return len(cells) == 2 and _counts_up(cells)
     if not among_integers and all(map(str.isdecimal, cells)) and len(set(cells)) == len(cells):
         return True
-    return any(all(_parse(cell) == n for n, cell in enumerate(cells, start)) for start in (0, 1))
+    return any(
+        all(parse_number(cell) == n for n, cell in enumerate(cells, start)) for start in (0, 1)
+    )
 
 
 def _counts_up(cells: list[str]) -> bool:
@@ -256,7 +259,7 @@ def _start(cells: list[str]) -> str:
     return ", ".join(cell[:12] for cell in cells[:3]) + "…"
 
 
-def _require_one_decimal_mark(path: Path, rows: list[Row]) -> None:
+def require_one_decimal_mark(path: Path, rows: list[Row]) -> None:
     """A comma inside a cell is a decimal mark only where it cannot be a thousands separator."""
     with_comma = [(line, cell) for line, cells, _ in rows for cell in cells if "," in cell]
     if with_comma:
@@ -270,7 +273,8 @@ def _require_one_decimal_mark(path: Path, rows: list[Row]) -> None:
         )
 
 
-def _parse(cell: str) -> complex | None:
+def parse_number(cell: str) -> complex | None:
+    """A cell's number, or ``None`` if it holds something else."""
     text = cell.replace("−", "-").replace(",", ".").strip("() ").lower()
     text = re.sub(r"\s*([+-])\s*", r"\1", text).replace("+-", "-")
     text = re.sub(r"\s*\*?(?:im|i|j)$", "j", text)

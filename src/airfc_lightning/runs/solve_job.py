@@ -24,6 +24,7 @@ from airfc_lightning.physical.response import Response
 from airfc_lightning.physical.slots import Slots
 from airfc_lightning.reports.overview import LinkView, draw_overview
 from airfc_lightning.reports.solution_file import ENDINGS, write_solution
+from airfc_lightning.runs.fingerprint import files_in
 from airfc_lightning.runs.link_building import build_medium, build_solver
 from airfc_lightning.solvers.objectives import Weighting
 from airfc_lightning.solvers.preparing import simulated
@@ -119,6 +120,7 @@ def _checked_output(settings: SolveSettings) -> Path:
         settings.activations,
         settings.sensitivity,
         *(settings.channel.options.get(key) for key in ("path", "h2_path", "hd_path")),
+        *files_in(settings.ris, *settings.impairments.values()),
     ]
     written = {output.resolve(), output.with_suffix(".png").resolve()}
     require(
@@ -164,6 +166,8 @@ def _write(
     for index in range(len(solution.precoder)):
         medium.advance(index, coherence=1)
         channels.append(medium.truth.map(Tensor.clone))
+    controls = medium.surface.named_controls(solution.setting)
+    extras = extras | {name: values.numpy() for name, values in controls.items()}
     write_solution(output, solution, channels, extras, medium.surface.symbol)
 
 

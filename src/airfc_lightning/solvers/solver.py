@@ -154,16 +154,21 @@ class Solver(ABC):
         rounds = problem.tunable and bool(problem.surface.moves)
         smooth = replace(problem, surface=problem.surface.continuous()) if rounds else problem
         precoder, combiner, setting = self.search(smooth, start, history)
+        surface, searched = problem.surface, problem.surface.searched()
         if rounds and problem.levels is not None:
-            rounded = problem.surface.nearest(smooth.surface(setting))
+            rounded = surface.nearest(smooth.surface(setting))
             precoder, combiner, setting = self.search(
                 replace(problem, tunable=False), rounded, history
             )
         elif rounds:
-            cost = cost_class(problem)(problem)
+            cost = cost_class(problem)(replace(problem, surface=searched))
             setting = round_and_search(cost, smooth.surface(setting), history)
+            setting = setting if searched is surface else surface.nearest(searched(setting))
             precoder, combiner = cost.transceiver(problem.matrix(setting))
         solution = _scored(problem, precoder, combiner, setting, history)
+        if rounds and searched is not surface:
+            finer = self.search(replace(problem, warm_start=setting), setting, history)
+            solution = min(solution, _scored(problem, *finer, history), key=_total_error)
         if not history.costs:
             history.record(_total_error(solution))
         return solution

@@ -89,6 +89,10 @@ class Surface(nn.Module, ABC):
         """The setting that asks the elements for ``phases``, ``[..., M]`` in radians."""
         return phases
 
+    def named_controls(self, setting: Tensor) -> dict[str, Tensor]:
+        """What a lab applies to get this setting, under its names in solution files and exports."""
+        return {}
+
     def limit(self, setting: Tensor) -> Tensor:
         """Clamp ``setting`` to what passive hardware can do."""
         return setting
@@ -99,6 +103,10 @@ class Surface(nn.Module, ABC):
 
     def continuous(self) -> "Surface":
         """The model that solvers optimise before they round to this one."""
+        return self
+
+    def searched(self) -> "Surface":
+        """The levels among which solvers search. If this model has more, they descend once more."""
         return self
 
     def nearest(self, target: Tensor) -> Tensor:
