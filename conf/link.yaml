@@ -38,3 +38,14 @@ impairments:
     _target_: airfc_lightning.ReciprocityMismatch
     std_db: 0
     std_deg: 0
+  dac:
+    _target_: airfc_lightning.DAC
+    bits: null
+  amplifier:
+    _target_: airfc_lightning.Amplifier
+    backoff_db: .inf
+    smoothness: 2
+    path: null
+  adc:
+    _target_: airfc_lightning.ADC
+    bits: null

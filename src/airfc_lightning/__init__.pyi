@@ -17,6 +17,7 @@ from .conversion.views import LayerView
 from .layers.linear import ComplexLinear
 from .link.air_linear import AirLinear
 from .link.penalty import penalty
+from .physical.converters import ADC, DAC
 from .physical.impairments import (
     Ageing,
     DeadElements,
@@ -28,6 +29,7 @@ from .physical.impairments import (
 from .physical.media import CascadeMedium, DirectMedium, ParallelMedium, SimulatedMedium
 from .physical.medium import Medium
 from .physical.pilots import Pilots
+from .physical.power_amplifier import Amplifier
 from .solvers.alternating import AlternatingSolver
 from .solvers.joint import JointSolver
 from .solvers.problem import Solution
@@ -46,11 +48,14 @@ from .surfaces.measured import TableSurface
 from .surfaces.surface import Surface
 
 __all__ = [
+    "ADC",
+    "DAC",
     "ActiveSurface",
     "AdaptiveLinear",
     "Ageing",
     "AirLinear",
     "AlternatingSolver",
+    "Amplifier",
     "ArrayChannel",
     "CascadeMedium",
     "Channel",

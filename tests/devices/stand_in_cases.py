@@ -37,6 +37,8 @@ RUNS = {
     "coded": "mode=coded",
     "adaptive": f"mode=adaptive adaptive.pool=2 {SOLVED}",
     "active": "mode=centralized ris=active",
+    "chains": "mode=distributed impairments.amplifier.backoff_db=3 impairments.dac.bits=12 "
+    "impairments.adc.bits=12",
 }
 
 

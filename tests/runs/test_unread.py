@@ -92,6 +92,8 @@ OWN = "network._target_=unread_parts.Plain"
         (f"{OWN} network.mixer=true link.budget=per_sample", "network.mixer link.budget"),
         ("impairments.pilots.power_db=3 impairments.pilots.repeats=1", ""),
         ("impairments.ageing.interval_s=1 impairments.ageing.doppler_hz=1", ""),
+        ("impairments.amplifier.smoothness=1", "impairments.amplifier.smoothness"),
+        ("impairments.amplifier.smoothness=1 impairments.amplifier.backoff_db=3", ""),
         ("medium=direct ris=quantized ris.bits=2 ris.M=8", "ris ris.bits ris.M"),
         ("mode=distributed medium=direct", ""),
         ("channel=sim channel.coherence=5", "channel.coherence"),
@@ -157,7 +159,7 @@ def test_each_command_warns_once_and_before_its_work(command, warnings_logged, m
 def test_no_group_draws_the_warning_by_itself():
     groups = ("mode", "ris", "medium", "channel", "experiment")
     for path in (path for group in groups for path in (ROOT / "conf" / group).glob("*.yaml")):
-        needed = " channel.path=room.npz" * ("???" in path.read_text(encoding="utf-8"))
+        needed = f" {path.parent.name}.path=a.npz" * ("???" in path.read_text(encoding="utf-8"))
         assert warning_for(f"{path.parent.name}={path.stem}{needed}") == "", path
 
 
@@ -227,6 +229,11 @@ TRIALS = {
     "impairments.dead_elements.fraction": 0.5,
     "impairments.mismatch.std_db": 3,
     "impairments.mismatch.std_deg": 30,
+    "impairments.dac.bits": 1,
+    "impairments.adc.bits": 1,
+    "impairments.amplifier.backoff_db": 0,
+    "impairments.amplifier.smoothness": 1,
+    "impairments.amplifier.path": "amplifier.npz",  # Refused without a back-off.
     "solver.objective": "activations",
     "solver.tolerance": 0.9,
     "solver.max_iterations": 1,

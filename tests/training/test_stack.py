@@ -49,10 +49,14 @@ def jobs_for(name, common, varied=VARIED):
         "ris=active link.budget=per_sample impairments.phase_error.std_deg=9",
         "mode=distributed ris=active ris.power_db=15",
         "ris=connected ris.group=4",
+        "mode=distributed impairments.amplifier.backoff_db=2 impairments.dac.bits=4 "
+        "impairments.adc.bits=4",
+        "ris=table ris.path=cell.csv",
     ],
 )
 def test_a_stacked_job_equals_the_job_alone(common):
     common += " trainer.precision=64-true trainer.max_epochs=2"
+    Path("cell.csv").write_text("0,-1,40\n1,-9,170\n2,-2,-60\n")
     varied = IN_GROUPS if "ris=connected" in common or "ris=active" in common else VARIED
     fit_stack(stacked := jobs_for("stacked", common, varied))
     for job, twin in zip(stacked, jobs_for("alone", common, varied), strict=True):
@@ -64,6 +68,16 @@ def test_a_stacked_job_equals_the_job_alone(common):
             checkpoint(folder.path)["curves"], checkpoint(alone.path)["curves"], strict=True
         ):
             assert row == pytest.approx(expected)
+
+
+def test_jobs_never_get_each_others_bits_or_back_off(monkeypatch):
+    keys = "adc.bits=2", "adc.bits=3", "dac.bits=2", "amplifier.backoff_db=0"
+    varied = [f"impairments.{key}" for key in (*keys, "amplifier.backoff_db=3", keys[0])]
+    jobs, stacks = jobs_for("runs", "link.N_tx=2 link.N_rx=2", varied), []
+    assert [batch for batch in plan_batches(jobs, 1) if batch[1:]] == [[jobs[0], jobs[-1]]]
+    monkeypatch.setattr("airfc_lightning.sweeps.stack_fitting.fit_stack", stacks.append)
+    fit_stacks(jobs)
+    assert stacks == [[jobs[0], jobs[-1]]]
 
 
 def test_a_stack_keeps_h_only_while_it_trains(monkeypatch):

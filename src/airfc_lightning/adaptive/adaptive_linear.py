@@ -1,6 +1,6 @@
 """The layer that is trained once, and then works on any channel."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import torch
@@ -21,6 +21,7 @@ from airfc_lightning.link.noise import Noise
 from airfc_lightning.link.power import PowerNormalisation
 from airfc_lightning.link.replay import replayable
 from airfc_lightning.link.spreading import slots_on
+from airfc_lightning.physical.gain_control import preamble
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.physical.response import Air, Opaque
@@ -130,7 +131,8 @@ class AdaptiveLinear(FollowsChannel):
     def _over_the_medium(self, modes: Tensor) -> Tensor:
         channel = self.adaptation.present(self)
         sending, receiving = self.adaptation.gains(self, channel.amplitudes, channel.power)
-        heard = self._send((modes * sending) @ channel.beams.mT, self.bare_air(False), self.ends())
+        signal, air = (modes * sending) @ channel.beams.mT, self.bare_air(False)
+        heard = self._send(signal, air, self.ends(), lambda: channel.beams * sending)
         return heard @ channel.listening.mT * receiving
 
     def _over_the_pool(self, modes: Tensor) -> Tensor:
@@ -144,17 +146,27 @@ class AdaptiveLinear(FollowsChannel):
         if slots.count == 1 and _is_known_exactly(self.medium):
             # U and V then cancel, and leave white noise white.
             air = Opaque(lambda sent: sent * amplitudes)
-            return self._send(modes * sending, air, ends, modes.shape[-1]) * receiving
+            return self._send(modes * sending, air, ends, sources=modes.shape[-1]) * receiving
         truth = pool.truth.index_select(0, members)
         air = Opaque(partial(slots.carry, truth))
-        heard = self._send(_each(pool.beams, members, modes * sending), air, ends)
+        signal = _each(pool.beams, members, modes * sending)
+        heard = self._send(signal, air, ends, lambda: pool.beams[members] * sending[:, None])
         return _each(pool.listening, members, heard) * receiving
 
-    def _send(self, signal: Tensor, air: Air, ends: Ends, sources: int | None = None) -> Tensor:
+    def _send(
+        self,
+        signal: Tensor,
+        air: Air,
+        ends: Ends,
+        beams: Callable[[], Tensor] | None = None,
+        sources: int | None = None,
+    ) -> Tensor:
+        """``beams`` gives the map from modes of unit power to the antennas, for a preamble."""
         slots = self.slots
         signal = slots.split(signal)
         noise = self.noise.draw(*signal.shape[:-1], sources or self.medium.n_rx)
-        passed = transmit(signal, air, ends, noise)
+        settling = None if beams is None else lambda: preamble(beams(), slots)
+        passed = transmit(signal, air, ends, noise, preamble=settling)
         for listener in self.listeners:
             listener(passed)
         return slots.join(passed.heard)
@@ -179,6 +191,7 @@ def _settings(layer: AdaptiveLinear) -> dict[str, Tensor]:
         "F1": precoder[None],
         "F2": combiner[None],
         medium.surface.symbol: medium.reflection()[None],
+        **medium.surface.named_controls(medium.setting[None]),
         "inputs": torch.stack([inputs, torch.full_like(inputs, -1)], -1)[None],
         "outputs": torch.arange(len(combiner))[None],
         "input_mean": torch.view_as_complex(layer.input_mean)[None],

@@ -74,12 +74,17 @@ class CodedLayer(StandIn):
         self._sums: list[Tensor] = []
         self._rows = 0
 
-    def connect(self, medium: SimulatedMedium) -> None:
+    @staticmethod
+    def check_medium(medium: SimulatedMedium) -> None:
+        """Refuse one whose capacity does not follow from H and σ²."""
         medium.require_capabilities(
             "Working out a coded link's capacity",
             Capability.FOLDABLE | Capability.PASSIVE,
-            "Use ris=unit and medium=parallel, or mode=emulation.",
+            "Use ris=unit and medium=parallel with ideal chains, or mode=emulation.",
         )
+
+    def connect(self, medium: SimulatedMedium) -> None:
+        self.check_medium(medium)
         super().connect(medium)
         self.register_buffer(
             "beams", self.mean.new_zeros(*medium.ofdm_band.shape, medium.n_tx, medium.n_tx, 2)

@@ -1,5 +1,6 @@
 """Keeps the fingerprints that earlier releases gave their settings."""
 
+import math
 from typing import Any
 
 # Keys that the first release lacked. At these values they are left out, so that its finished sweeps
@@ -14,6 +15,14 @@ ADDED_KEYS: dict[str, Any] = {
     "energy.conversion_j": 1.15e-11,
     "energy.element_w": 5e-3,
     "energy.multiplication_j": 4.6e-12,
+    "impairments.adc._target_": "airfc_lightning.ADC",
+    "impairments.adc.bits": None,
+    "impairments.amplifier._target_": "airfc_lightning.Amplifier",
+    "impairments.amplifier.backoff_db": math.inf,
+    "impairments.amplifier.path": None,
+    "impairments.amplifier.smoothness": 2,
+    "impairments.dac._target_": "airfc_lightning.DAC",
+    "impairments.dac.bits": None,
     "impairments.pilots._target_": "airfc_lightning.Pilots",
     "impairments.pilots.power_db": None,
     "impairments.pilots.repeats": 0,
@@ -73,6 +82,7 @@ def without_unset_file_keys(keys: dict[str, Any]) -> dict[str, Any]:
 
 
 def with_added_impairments(saved: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
-    """Flat saved settings, with the pilots' section, switched off, if they are older than it."""
-    pilots = {k: v for k, v in defaults.items() if k.startswith("impairments.pilots.")}
-    return saved if saved.keys() & pilots.keys() else saved | pilots
+    """Flat saved settings, with the impairments that they are older than, switched off."""
+    added = {key: key.rpartition(".")[0] for key in ADDED_KEYS if key.startswith("impairments.")}
+    known = {section for key, section in added.items() if key in saved}
+    return saved | {key: defaults[key] for key, section in added.items() if section not in known}

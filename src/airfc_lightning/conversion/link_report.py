@@ -126,7 +126,7 @@ def link_report(model: nn.Module, batches: Batches) -> LinkReport:
         (
             name,
             LayerReport(
-                relative_error=_ratio(total["distortion"] + total["noise"], total["digital"]),
+                relative_error=_ratio(total["error"], total["digital"]),
                 snr_db=to_db(_ratio(total["signal"], total["noise"])),
                 channel_uses=total["uses"] / samples,
                 energy=total["energy"] / samples,
@@ -157,12 +157,19 @@ def _measure(
             parts = symbols.split(max(SENT_USES // tiling.count, 1))
             signal = torch.cat([layer.send(part, noiseless=True) for part in parts])
         digital = tiling.join_outputs(plain.product(rows, weight, no_offset, tiling.bands))
-        sent = traffic(layer, symbols)
+        sent, distortion = traffic(layer, symbols), _energy(signal - digital)
+        noise = _energy(tiling.join_outputs(fold.colour.flatten(0, 1).mT)) * len(rows)
+        if layer.is_analog and layer.ends().has_gain_control:
+            # An ADC rounds signal and noise together, so their errors do not add up.
+            noisy = torch.cat([layer.send(part) for part in parts])
+            error, noise = _energy(noisy - digital), _energy(noisy - signal)
+        else:
+            error = distortion + noise
         found = {
             "digital": _energy(digital),
             "signal": _energy(signal),
-            "distortion": _energy(signal - digital),
-            "noise": _energy(tiling.join_outputs(fold.colour.flatten(0, 1).mT)) * len(rows),
+            "error": error,
+            "noise": noise,
             "uses": sent.uses,
             "energy": sent.energy,
             "digital_macs": sent.digital_macs,

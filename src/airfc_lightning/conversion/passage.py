@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from airfc_lightning.conversion.tiles import Tiles
-from airfc_lightning.layers.wide import moved, wide_here
+from airfc_lightning.layers.wide import moved, wide_here, wide_on_cpu
 from airfc_lightning.physical.amplification import driven
+from airfc_lightning.physical.gain_control import preamble
 from airfc_lightning.physical.response import Air, Response
 from airfc_lightning.physical.transmission import Transmission, transmit
 
@@ -72,7 +73,18 @@ class Passage:
             air, sources = self.response(), [*layer.medium.stage_sizes, *sources]
         draws = (layer.noise.draw(*sent.shape[:-1], count) for count in sources)
         noise = None if noiseless else torch.cat(list(draws), -1)
-        return transmit(sent, air, layer.ends(), noise)
+        return transmit(sent, air, layer.ends(), noise, preamble=self._preamble)
+
+    def _preamble(self) -> Tensor:
+        """Inputs like the calibration's, at the power that each tile radiates."""
+        layer = self.layer
+        values, axes = torch.linalg.eigh(wide_on_cpu(layer.input_moments()))
+        roots = axes * values.clamp(min=0).sqrt().unsqueeze(-2) @ axes.mH
+        precoders = layer.precoder_tiles()
+        sent = precoders @ moved(roots, precoders.device).to(precoders)[layer.tiling.blocks()[1]]
+        size = torch.linalg.vector_norm(sent, dim=(1, 2))
+        gain = layer.power.gain_for(size) if layer.power.budget else self.gain
+        return preamble(sent * gain[:, None, None], layer.slots)
 
     def _expected(self, chunk: slice) -> Tensor:
         layer, moments = self.layer, self._moments

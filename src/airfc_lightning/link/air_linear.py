@@ -24,6 +24,7 @@ from airfc_lightning.link.spreading import slots_on
 from airfc_lightning.link.transceivers import transceiver_named
 from airfc_lightning.link.whitening import ReceiveWhitening
 from airfc_lightning.physical.amplification import Amplified, Levels
+from airfc_lightning.physical.gain_control import preamble
 from airfc_lightning.physical.media import SimulatedMedium, as_medium
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.physical.response import Air
@@ -164,7 +165,7 @@ class AirLinear(Link):
             feed_back = over_the_air(medium, ends, allowed, back, levels)
         noise = self.noise.draw(*leading, medium.n_rx) if noise is None else noise
         air = self._air(self.training and not feeds_back, levels)
-        passed = transmit(sent, air, ends, noise, feed_back)
+        passed = transmit(sent, air, ends, noise, feed_back, lambda: self._preamble(samples))
         if feeds_back:
             if probes := self.probes:
                 probe_noise, turns = probing or self._draw_probing(*leading)
@@ -176,6 +177,12 @@ class AirLinear(Link):
         for listener in self.listeners:
             listener(passed)
         return passed
+
+    def _preamble(self, samples: int) -> Tensor:
+        """White inputs, at the power that one of a batch's ``samples`` has."""
+        matrix = self.precoder.matrix
+        size = torch.linalg.vector_norm(matrix) * self.power.sharing(samples) ** 0.5
+        return preamble(matrix * self.power.gain_for(size), self.slots)
 
     def _air(self, known: bool, levels: Levels | None) -> Air | Callable[[Tensor], Air]:
         if self.stages is None:

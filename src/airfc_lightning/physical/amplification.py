@@ -114,10 +114,10 @@ class Amplified(Response):
             at_elements, own = unit_noise.split([self.noise.shape[-1], self.noise.shape[-2]], -1)
             return _like(_wide(at_elements) @ self.noise.mT, own) + amplitude * own
         covariance = self.noise_covariance(wide_anywhere(torch.as_tensor(amplitude)).square())
-        level = covariance.detach().diagonal().real.mean()
-        identity = torch.eye(len(covariance), dtype=level.dtype, device=level.device)
+        level = covariance.detach().diagonal(0, -2, -1).real.mean(-1)[..., None, None]
+        identity = torch.eye(covariance.shape[-1], dtype=level.dtype, device=level.device)
         root = torch.linalg.cholesky_ex(covariance / (level + (level == 0)) + 1e-13 * identity)[0]
-        return _like(_wide(unit_noise) @ root.mT * level.sqrt(), unit_noise)
+        return _like(_wide(unit_noise) @ (root * level.sqrt()).mT, unit_noise)
 
     def with_gains(self, stage: Stage) -> Stage:
         return scaled_stage(self.channel, stage, self.gains)

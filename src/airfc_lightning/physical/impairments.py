@@ -85,16 +85,24 @@ class Impairment:
 class ChainStage(Impairment):
     """Hardware between a digital end and its antennas. Override either method, or both.
 
-    A signal meets the stages in the order in which the medium was given them, and so does a
-    gradient on its way back. Both methods must be differentiable, and keep the signal's shape.
+    A signal meets the stages in the order of their ``place``, and then in that in which the medium
+    was given them. So does a gradient on its way back. Both methods must be differentiable, and
+    keep the signal's shape.
     """
+
+    place = 0
+    """Analogue stages lie between the DAC, at −1, and the ADC, at 1."""
+    has_gain_control = False
+    """Whether :meth:`receive` needs the signal's size, which takes a preamble to measure."""
+    passes_pilots = True
+    """Whether least squares on pilots that crossed it still estimates H."""
 
     def transmit(self, signal: Tensor, power: Tensor | float) -> Tensor:
         """What leaves of ``signal`` ``[..., antennas]``, under this budget of one channel use."""
         return signal
 
-    def receive(self, signal: Tensor) -> Tensor:
-        """What the receiver gets of the noisy ``signal`` at its antennas."""
+    def receive(self, signal: Tensor, amplitude: Tensor | float) -> Tensor:
+        """What the receiver gets of the noisy ``signal``, of root mean power ``amplitude``."""
         return signal
 
 

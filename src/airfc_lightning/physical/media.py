@@ -84,7 +84,8 @@ class SimulatedMedium(Medium):
         self.impairments = [impairment for impairment in impairments if impairment.active]
         for impairment in self.impairments:
             impairment.check(channel, self.route)
-        self._chain_stages = [own for own in self.impairments if isinstance(own, ChainStage)]
+        stages = (own for own in self.impairments if isinstance(own, ChainStage))
+        self._chain_stages = sorted(stages, key=lambda stage: stage.place)
         self.tunable = self.surface.tunable and bool(self.route)
         self.true_channel = _ComplexBuffers()
         self.known_channel = _ComplexBuffers() if self.impairments else None

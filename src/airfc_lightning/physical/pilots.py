@@ -12,7 +12,7 @@ from airfc_lightning.capabilities import Capability
 from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.errors import InputError, require
 from airfc_lightning.layers.precision import widen
-from airfc_lightning.physical.impairments import EstimationError, Impairment
+from airfc_lightning.physical.impairments import ChainStage, EstimationError, Impairment
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.physical.response import Response
 from airfc_lightning.physical.transmission import transmit
@@ -170,6 +170,13 @@ def pilots_among(impairments: Sequence[Impairment]) -> Pilots | None:
     require(
         not any(isinstance(one, EstimationError) for one in impairments),
         "impairments.pilots and impairments.estimation both set what is known. Keep one.",
+    )
+    stages = (one for one in impairments if isinstance(one, ChainStage))
+    spoiling = [type(one).__name__ for one in stages if not one.passes_pilots]
+    require(
+        not spoiling,
+        f"Estimating H from pilots needs linear ends, not {' and '.join(spoiling)}. "
+        "Set impairments.pilots.repeats=0; impairments.estimation.error_db still applies.",
     )
     return pilots[0]
 

@@ -7,14 +7,16 @@ combiners after it.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from airfc_lightning.layers.wide import moved
+from airfc_lightning.physical.gain_control import root_mean_power
 from airfc_lightning.physical.impairments import ChainStage
-from airfc_lightning.physical.response import Air
+from airfc_lightning.physical.response import Air, Response
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,15 @@ class Ends:
     power: Tensor | float
     noise_amplitude: Tensor | float
     is_ofdm: bool = False
+
+    @property
+    def has_gain_control(self) -> bool:
+        """Whether the receiver must know the size of what it hears."""
+        return any(stage.has_gain_control for stage in self.chain)
+
+    def radiate(self, signal: Tensor) -> Tensor:
+        """What leaves the antennas."""
+        return self.through_chain(signal, lambda stage, own: stage.transmit(own, self.power))
 
     def through_chain(self, signal: Tensor, step: Callable[[ChainStage, Tensor], Tensor]) -> Tensor:
         """``signal`` after each stage's ``step``."""
@@ -58,6 +69,7 @@ def transmit(
     ends: Ends,
     unit_noise: Tensor | None,
     feed_back: Callable[[Tensor, Tensor, Air], Tensor] | None = None,
+    preamble: Callable[[], Tensor] | None = None,
 ) -> Transmission:
     """Send the rows of ``signal``, complex ``[..., antennas]``.
 
@@ -65,8 +77,10 @@ def transmit(
         air: or a function that gives it for what is radiated, as amplifying stages need.
         unit_noise: CN(0, 1) for each hearing antenna; ``None`` adds no noise.
         feed_back: joins what arrived to what was radiated, in place of autograd.
+        preamble: gives the signal on which any gain control settles. Without one it settles on
+            the whole batch, which suits only what training sends.
     """
-    signal = ends.through_chain(signal, lambda stage, own: stage.transmit(own, ends.power))
+    signal = ends.radiate(signal)
     with torch.set_grad_enabled(torch.is_grad_enabled() and feed_back is None):
         radiated = signal if feed_back is None else signal.detach().resolve_conj()
         air = air if isinstance(air, Air) else air(radiated)
@@ -74,5 +88,21 @@ def transmit(
     heard = arrived = arrived if feed_back is None else feed_back(arrived, signal, air)
     if unit_noise is not None:
         heard = heard + air.noise_at_antennas(unit_noise, ends.noise_amplitude)
-    heard = ends.through_chain(heard, lambda stage, own: stage.receive(own))
+    size: Tensor | float = 1.0
+    if ends.has_gain_control:
+        with torch.no_grad():
+            size = _settled(preamble(), air, ends) if preamble else root_mean_power(heard)
+        size = size.view(*size.shape[:-1], *[1] * (heard.ndim - size.ndim), -1)
+    heard = ends.through_chain(heard, lambda stage, own: stage.receive(own, size))
     return Transmission(signal, arrived, heard, air)
+
+
+def _settled(preamble: Tensor, air: Air, ends: Ends) -> Tensor:
+    """The root mean power of the preamble and all noise, ``[..., antennas]``."""
+    if isinstance(ends.power, Tensor) and ends.power.ndim:  # Each row has its own.
+        ends = replace(ends, power=ends.power.reshape(-1, *[1] * (preamble.ndim - 1)))
+    size = root_mean_power(air.carry(ends.radiate(preamble)), preamble.ndim - 2 - ends.is_ofdm)
+    if isinstance(air, Response) and air.noise.numel():
+        of_stages = moved(torch.linalg.vector_norm(air.noise, dim=-1), size.device)
+        size = size.hypot(of_stages.to(size))
+    return size.hypot(torch.as_tensor(ends.noise_amplitude).to(size))

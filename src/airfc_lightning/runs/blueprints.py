@@ -108,6 +108,7 @@ class Blueprint(ABC):
             choices["stand_in"] = LearntWeightLayer
             _check_learnt_weights(settings, medium)
         if settings.traits.sends_bits:
+            CodedLayer.check_medium(medium)
             choices["stand_in"] = partial(CodedLayer, gap_db=settings.coded.gap_db)
         if settings.traits.adapts:
             choices["stand_in"] = partial(adaptive_stand_in, practice=build_practice(settings))

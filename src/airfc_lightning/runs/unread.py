@@ -182,6 +182,8 @@ def _idle_impairment(setup: _Setup, key: str) -> str | None:
         and option not in (impairment.switch, "_target_")
     ):
         return f"because impairments.{name}.{impairment.switch} leaves this impairment off"
+    if option == "smoothness" and getattr(impairment, "curve", None):
+        return f"because impairments.{name}.path takes the place of Rapp's curve"
     return None
 
 

@@ -10,6 +10,7 @@ from airfc_lightning.layers.precision import widen
 from airfc_lightning.layers.wide import wide_on_cpu
 from airfc_lightning.link.transceivers import FULL, Transceiver
 from airfc_lightning.physical.amplification import Levels, driven
+from airfc_lightning.physical.gain_control import preamble
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.physical.response import Given, Opaque, Response
 from airfc_lightning.physical.transmission import transmit
@@ -161,7 +162,9 @@ def _on_true_channel(
     air = Opaque(lambda signal: widen(medium(signal.to(like)))) if response is truth else response
 
     def send(signal: Tensor, unit_noise: Tensor) -> Tensor:
-        return slots.join(transmit(slots.split(signal), air, ends, slots.split(unit_noise)).heard)
+        signal, unit_noise = slots.split(signal), slots.split(unit_noise)
+        passed = transmit(signal, air, ends, unit_noise, preamble=lambda: preamble(sent, slots))
+        return slots.join(passed.heard)
 
     return *measured_errors(send, problem.weighting, precoder, combiner, weight), spent
 

@@ -27,6 +27,7 @@ _NOT_IN_THE_GRAPH = (
     "ris.noise_db",
     "logger.",
 )
+_IN_THE_CHAIN = ("impairments.amplifier.", "impairments.dac.", "impairments.adc.")
 
 
 def plan_batches(jobs: Sequence[Job], workers: int, max_stack: int = MAX_STACK) -> list[list[Job]]:
@@ -76,4 +77,5 @@ def _can_stack(settings: RunSettings) -> bool:
 def _graph_key(settings: RunSettings) -> str:
     keys = flatten(telling(settings))
     shared = {key: value for key, value in keys.items() if not key.startswith(_NOT_IN_THE_GRAPH)}
-    return digest([shared, settings.channel.coherence])
+    chain = {key: value for key, value in keys.items() if key.startswith(_IN_THE_CHAIN)}
+    return digest([shared, chain, settings.channel.coherence])
