@@ -14,6 +14,7 @@ nav:
       - adaptive.md
       - convert.md
       - own-channels.md
+      - hardware.md
       - lightning.md
       - own-parts.md
       - devices.md
@@ -112,3 +113,4 @@ extra:
       Solution: [sum_error]
       Solver: [search]
       Surface: [forward, setting_for, limit, excess]
+      TableSurface: [control]
