@@ -4,9 +4,11 @@ site_description: Neural-network layers computed over the air by reconfigurable 
 
 nav:
   - Start here:
+      - Overview: index.md
       - install.md
       - first-figure.md
       - Tutorial notebook: repository/examples/tutorial.ipynb.md
+      - glossary.md
   - How-to guides:
       - sweeps.md
       - plots.md
@@ -26,6 +28,11 @@ nav:
       - differences.md
   - Results:
       - comparisons.md
+      - results-adaptive.md
+      - results-convert.md
+      - results-solvers.md
+      - results-physical.md
+      - results-wideband.md
       - performance.md
       - reproduction.md
   - Reference:
@@ -41,6 +48,8 @@ nav:
           - Training and runs: reference/training.md
       - limits.md
       - architecture.md
+      - Changelog: repository/CHANGELOG.md
+      - Contributing: repository/CONTRIBUTING.md
 
 theme:
   name: material

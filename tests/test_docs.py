@@ -17,7 +17,7 @@ from airfc_lightning.config.composing import compose, conf_folder, plain
 from airfc_lightning.config.dbm import DB_KEY_OF
 from airfc_lightning.config.flat import flatten
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def text_of(name):
