@@ -30,7 +30,14 @@ def blocks(text, language):
 
 @pytest.mark.parametrize(
     "page",
-    ["README.md", "docs/adaptive.md", "docs/api.md", "docs/convert.md", "docs/own-channels.md", "docs/wideband.md"],
+    [
+        "README.md",
+        "docs/adaptive.md",
+        "docs/api.md",
+        "docs/convert.md",
+        "docs/own-channels.md",
+        "docs/wideband.md",
+    ],
 )
 def test_python_blocks_run_in_order(page, capsys):
     namespace = {}

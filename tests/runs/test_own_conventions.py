@@ -35,7 +35,28 @@ class HalfLabelled(LightningDataModule):
 def network():
     pruned = prune.l1_unstructured(nn.Linear(6, 6), "weight", 0.5)
     return nn.Sequential(nn.Linear(4, 6).requires_grad_(False), pruned, nn.Linear(6, 2))
+
+
+def with_our_names(fine_tune=False, middle=3, mixer="a"):
+    model = nn.Sequential(nn.Linear(4, middle), nn.Linear(middle, 2))
+    model.given = fine_tune, middle, mixer
+    return model
 """
+
+
+def test_a_network_keeps_arguments_that_share_a_name_with_our_keys(request, warnings_logged):
+    request.addfinalizer(lambda: sys.modules.pop("conventions", None))
+    Path("conventions.py").write_text(PARTS)
+    common = "data._target_=conventions.HalfLabelled", "mode=digital", "trainer.max_epochs=1"
+    own = "network._target_=conventions.with_our_names"
+    given = "+network.fine_tune=true", "+network.middle=5", "+network.mixer=b"
+    assert runs.run(*common, own).network.given == (False, 3, "a")
+    runs.run(*common, own, *given, "hydra.run.dir=run")
+    assert runs.load("run").network.given == (True, 5, "b")
+    assert not [said for said in warnings_logged if "network." in said]
+    for key in given[:2]:
+        with pytest.raises(InputError, match=key[1:].partition("=")[0]):
+            runs.run(*common, "network._target_=conventions.network", key)
 
 
 def test_centralized_keeps_frozen_and_pruned_layers_and_ignores_unlabelled_samples(request):

@@ -38,10 +38,19 @@ ADDED_KEYS: dict[str, Any] = {
     "test.redraw": ["noise"],
 }
 
+# A release handed keys of these names to the user's own network, which still gets them.
+SHARED_NETWORK_KEYS = ("fine_tune", "middle", "mixer")
+
 
 def is_as_released(key: str, value: Any) -> bool:
     """Whether a setting is one that a release lacked, at the value that the release implied."""
     return key in ADDED_KEYS and value == ADDED_KEYS[key]
+
+
+def shared_arguments(network: Any) -> dict[str, Any]:
+    """Those keys of the section that are set, and may be meant for the user's network."""
+    values = {name: getattr(network, name) for name in SHARED_NETWORK_KEYS}
+    return {k: v for k, v in values.items() if not is_as_released(f"network.{k}", v)}
 
 
 def could_be_released(settings: Any) -> bool:

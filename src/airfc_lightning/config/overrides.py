@@ -14,6 +14,7 @@ from hydra.errors import HydraException, MissingConfigException, OverrideParseEx
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from airfc_lightning.compat.settings import SHARED_NETWORK_KEYS
 from airfc_lightning.config.composing import compose, conf_folder
 from airfc_lightning.config.dbm import DB_KEY_OF
 from airfc_lightning.config.flat import flatten
@@ -94,6 +95,8 @@ def prepare_overrides(
         may_be_saved = key.startswith(_PLUGIN_SECTIONS) or key.endswith("._target_")
         is_open = key.startswith("callbacks.") or (from_checkpoint and may_be_saved)
         is_open |= on_saved_config and key in DB_KEY_OF  # No saved config holds these.
+        if key in (f"+network.{name}" for name in SHARED_NETWORK_KEYS):
+            key = f"+{key}"
         forced = "++" if is_open and not key.startswith(("+", "~")) else ""
         prepared.append(f"{forced}{key}{equals}{value}")
     return prepared + _own_search_path(overrides)

@@ -14,14 +14,21 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    SerializeAsAny,
     StrictBool,
     StrictInt,
     ValidationError,
+    ValidationInfo,
+    field_validator,
     model_validator,
 )
 
 from airfc_lightning.choices import Budget, FineTune, Objective, TransceiverName
-from airfc_lightning.compat.settings import without_unset_band_keys, without_unset_file_keys
+from airfc_lightning.compat.settings import (
+    SHARED_NETWORK_KEYS,
+    without_unset_band_keys,
+    without_unset_file_keys,
+)
 from airfc_lightning.errors import InputError, require
 from airfc_lightning.modes import MODES, Mode
 from airfc_lightning.units import MAX_ANTENNAS, MAX_ELEMENTS, MAX_NOISE_DB, MAX_POWER_DB, MAX_SLOTS
@@ -127,9 +134,14 @@ class OptionalPlugin(Plugin):
 class NetworkSection(OptionalPlugin):
     layers: str | list[str]
     exclude: str | list[str]
-    mixer: StrictBool | None = None
-    middle: StrictBool = True
-    fine_tune: FineTune = "link"
+    mixer: SerializeAsAny[StrictBool | None] = None
+    middle: SerializeAsAny[StrictBool] = True
+    fine_tune: SerializeAsAny[FineTune] = "link"
+
+    @field_validator(*SHARED_NETWORK_KEYS, mode="wrap")
+    @classmethod
+    def _unless_the_networks_own(cls, value: Any, check: Any, info: ValidationInfo) -> Any:
+        return value if info.data.get("target") else check(value)
 
 
 class OptimizerSection(Plugin):
@@ -318,7 +330,9 @@ class RunSettings(LinkSettings):
             "and leaves nothing to whiten. Leave out link.transceiver and link.whiten.",
         )
         require(
-            self.network.middle or not (self.traits.has_link or self.own_model),
+            self.network.middle
+            or self.network.target
+            or not (self.traits.has_link or self.own_model),
             "network.middle=false leaves the link's layer out of the paper's network, so it needs "
             "mode=digital and no network of your own.",
         )

@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from airfc_lightning.adaptive.adaptive_layer import AdaptiveLayer, adaptive_stand_in
 from airfc_lightning.capabilities import Capability
 from airfc_lightning.coded.coded_layer import CodedLayer
+from airfc_lightning.compat.settings import shared_arguments
 from airfc_lightning.config.plugins import build, locate, takes
 from airfc_lightning.config.saved import is_default
 from airfc_lightning.config.schema import RunSettings
@@ -192,6 +193,17 @@ class NetworkBlueprint(Blueprint):
             f"{self.section.target} places its links itself, so network.layers and network.exclude "
             "would not be used. Remove them.",
         )
+        self._shared = shared_arguments(settings.network) if self.key == "network" else {}
+        ours = {k: v for k, v in self._shared.items() if not takes(self.key, self.section, k)}
+        require(
+            "middle" not in ours,
+            "network.middle leaves the link's layer out of the paper's network, so it needs "
+            "mode=digital and no network of your own.",
+        )
+        require(
+            ours.get("fine_tune", "weights") == "weights",
+            f"network.fine_tune={ours.get('fine_tune')} does not exist. Choose link or weights.",
+        )
         self._links: list[nn.Module] = []
 
     def build(self, digital: bool) -> nn.Module:
@@ -200,7 +212,7 @@ class NetworkBlueprint(Blueprint):
         # A user's layers draw their first weights from the global generator.
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self.settings.seed)
-            model = build(self.key, self.section, self.kind, **offered)
+            model = build(self.key, self.section, self.kind, **offered, **self._shared)
         self._links = [part for part in model.modules() if part in link.made]
         require(
             not self.has_link or 0 < len(self._links) == len(link.made),

@@ -14,6 +14,7 @@ from typing import Any
 from lightning.pytorch import LightningModule
 
 from airfc_lightning.channels.source import Channel
+from airfc_lightning.compat.settings import SHARED_NETWORK_KEYS
 from airfc_lightning.config.changes import changed_keys
 from airfc_lightning.config.flat import Flat
 from airfc_lightning.config.plugins import build, locate, takes
@@ -78,12 +79,23 @@ class _Setup:
     def why_unread(self, key: str) -> str | None:
         """The end of the sentence "KEY is not used …", or ``None`` if the job reads the key."""
         with suppress(InputError):  # The job itself will refuse such a part.
+            if self._is_networks_own(key):
+                return None
             if not is_under(key, _ALWAYS_READ) and (reason := self.work.why_unread(key)):
                 return f"because {reason}"
             for keys, lack in _CONDITIONS:
                 if is_under(key, keys) and (reason := lack(self, key)):
                     return reason
         return None
+
+    def _is_networks_own(self, key: str) -> bool:
+        section, _, name = key.partition(".")
+        is_shared = section == "network" and name in SHARED_NETWORK_KEYS
+        return (
+            is_shared
+            and self.settings.network.target
+            and takes(section, self.settings.network, name)
+        )
 
     @cached_property
     def work(self) -> Work:
