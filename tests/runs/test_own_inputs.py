@@ -17,12 +17,12 @@ from torch import nn
 from .scales import SCALE
 
 class Net(nn.Module):
-    def __init__(self, tables=None):
+    def __init__(self, tables=None, gain=1):
         super().__init__()
-        self.head = nn.Linear(16, 10)
+        self.head, self.gain = nn.Linear(16, 10), gain
 
     def forward(self, images):
-        return SCALE * self.head(images.flatten(1)[:, 400:416])
+        return SCALE * self.gain * self.head(images.flatten(1)[:, 400:416])
 """
 OWN = (*QUICK, "network._target_=edited.net.Net", "+network.tables=tables")
 
@@ -78,8 +78,8 @@ def test_a_sweep_reruns_changed_code_and_warns_of_a_changed_folder(write, comman
 
 @pytest.mark.slow
 def test_a_teacher_is_trained_again_only_after_a_change(write):
-    def teachers():
-        runs.run(*OWN, "mode=emulation", "ris.M=4", "solver.max_iterations=2")
+    def teachers(*keys):
+        runs.run(*OWN, *keys, "mode=emulation", "ris.M=4", "solver.max_iterations=2")
         return len(list(Path("cache").glob("teachers/*/teacher.ckpt")))
 
     assert teachers() == teachers() == 1
@@ -87,6 +87,7 @@ def test_a_teacher_is_trained_again_only_after_a_change(write):
     assert teachers() == 2
     write("tables/b.txt", "2")
     assert teachers() == 3
+    assert teachers("+network.gain=9") == 4  # It shows in neither the layers nor the weights.
 
 
 def test_a_second_run_in_one_process_sees_new_images():

@@ -6,9 +6,8 @@ import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from scipy.special import stdtrit
-
 from airfc_lightning.plotting.finished_runs import FinishedRun
+from airfc_lightning.reports.intervals import half_width
 
 _NEVER_NEGATIVE = re.compile(r"^cost/|loss|error|power|mse|limit|seconds")
 
@@ -32,20 +31,15 @@ def estimate(runs: Sequence[FinishedRun], name: str) -> Estimate:
     values = [float(run.get(name)) for run in runs]
     mean, first = statistics.fmean(values), runs[0]
     if len(values) > 1:
-        half, over, count = _half_width(values), "seeds", len(values)
+        half, over, count = half_width(values), "seeds", len(values)
     elif len(draws := first.draws.get(name, [])) > 1:
-        mean, half, over, count = statistics.fmean(draws), _half_width(draws), "draws", len(draws)
+        mean, half, over, count = statistics.fmean(draws), half_width(draws), "draws", len(draws)
     elif first.has(f"{name}_ci"):
         half, over, count = first.get(f"{name}_ci"), "draws", first.get("test.draws")
     else:
         return Estimate(mean)
     least, greatest = _range_of(name, values)
     return Estimate(mean, max(mean - half, least), min(mean + half, greatest), over, count)
-
-
-def _half_width(values: Sequence[float]) -> float:
-    error = statistics.stdev(values) / math.sqrt(len(values))
-    return float(stdtrit(len(values) - 1, 0.975)) * error
 
 
 def _range_of(name: str, values: Sequence[float]) -> tuple[float, float]:

@@ -10,6 +10,7 @@ import yaml
 from airfc_lightning.channels.source import loss_db
 from airfc_lightning.files.atomic import write_atomically
 from airfc_lightning.layers.energy import energy
+from airfc_lightning.physical.slots import Slots
 from airfc_lightning.reports.records import Metrics, write_metrics
 from airfc_lightning.reproduction.planning import SolvedPoint
 from airfc_lightning.runs.fingerprint import digest, file_digest
@@ -58,11 +59,12 @@ class SolveJob:
             solver=build_solver(self.settings),
             realisations=1,
             transceiver=link.transceiver,
+            uses=link.uses,
         )
         medium.double().eval().advance(0, coherence=1)
         medium.setting.data.copy_(solution.setting[0])
         precoder = solution.precoder[0]
-        arrived = medium.true_matrix().detach() @ precoder
+        arrived = Slots(medium.ofdm_band, link.uses).times(medium.true_matrix().detach(), precoder)
         return {
             "data": f"{'×'.join(map(str, sides))} DFT",
             "solve/relative_error_db": to_db(float(solution.sum_error[0] / energy(weight))),

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 from tempfile import TemporaryDirectory
 from typing import Any
 
-import torch
 from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.loggers.logger import DummyLogger
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import Tensor
 
+from airfc_lightning.conversion.batches import in_precision
 from airfc_lightning.conversion.link_report import LinkReport, link_report
 from airfc_lightning.data.module import ImageData
 from airfc_lightning.link.link import Link
@@ -180,10 +180,4 @@ def _report_layers(parts: Parts) -> LinkReport:
     loader = parts.data.module.val_dataloader()
     loader = loader[0] if isinstance(loader, list | tuple) else loader
     batches = (batch if isinstance(batch, Tensor | Mapping) else batch[0] for batch in loader)
-    return link_report(parts.network, (_in_precision(inputs, dtype) for inputs in batches))
-
-
-def _in_precision(inputs: Any, dtype: torch.dtype) -> Any:
-    if isinstance(inputs, Mapping):
-        return {name: _in_precision(value, dtype) for name, value in inputs.items()}
-    return inputs.to(dtype) if isinstance(inputs, Tensor) and inputs.is_floating_point() else inputs
+    return link_report(parts.network, (in_precision(inputs, dtype) for inputs in batches))

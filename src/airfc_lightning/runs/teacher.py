@@ -6,6 +6,7 @@ from pathlib import Path
 from filelock import FileLock
 from torch import nn
 
+from airfc_lightning.compat.settings import shared_arguments
 from airfc_lightning.config.schema import RunSettings, parse
 from airfc_lightning.errors import require
 from airfc_lightning.modes import MODES, TEACHER
@@ -92,11 +93,16 @@ def _cached_teacher(settings: RunSettings, shows_progress: bool) -> Path:
 
 
 def _place_in_cache(key: str, digital: RunSettings) -> Path:
-    """The teacher's folder, which also depends on the user's code, folders and network's files."""
+    """The teacher's folder, which also depends on the user's code, folders and network."""
     sections = ("data", "module", "network", "optimizer")
     inputs = source_digests(digital, sections)
     inputs |= {name: folder_digest(name) for name in named_folders(digital, sections)}
     inputs |= {str(path): file_digest(path) for path in files_in(digital.network)}
+    # An argument may change what the network computes, and leave its layers and weights alone.
+    if digital.network.target and (
+        given := digital.network.options | shared_arguments(digital.network)
+    ):
+        inputs["the network's arguments"] = digest(given)
     released = cache_folder() / "teachers" / key
     if not inputs:
         return released

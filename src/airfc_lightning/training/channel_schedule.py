@@ -1,7 +1,6 @@
 """When the channel changes."""
 
 import logging
-import math
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass
@@ -19,7 +18,7 @@ from airfc_lightning.errors import require
 from airfc_lightning.link.link import Link
 from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.physical.medium import Medium
-from airfc_lightning.training.link_callback import LinkCallback, Loader, parts_of
+from airfc_lightning.training.link_callback import LinkCallback, Loader, parts_of, planned_batches
 
 logger = logging.getLogger(__name__)
 
@@ -126,7 +125,7 @@ class ChannelSchedule(LinkCallback):
         batches: Any = trainer.fit_loop.epoch_loop.batch_progress.total
         self.advance(batches.processed, "train")
         if self.coherence is not None:
-            self.training_batches = _planned_batches(trainer) or batches.processed + 1
+            self.training_batches = planned_batches(trainer) or batches.processed + 1
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         # Even with no validation, the epoch's checkpoint then holds a link for what was learnt.
@@ -156,15 +155,6 @@ class ChannelSchedule(LinkCallback):
         if self._kept is not None:
             self._kept.restore()
         self._kept = None
-
-
-def _planned_batches(trainer: Trainer) -> int:
-    """The length of training, or 0 if it has no set end."""
-    ends = (
-        trainer.num_training_batches * (trainer.max_epochs or -1),
-        trainer.max_steps * trainer.accumulate_grad_batches,
-    )
-    return int(min((end for end in ends if 0 < end < math.inf), default=0))
 
 
 class Snapshot:

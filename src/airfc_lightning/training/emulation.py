@@ -105,6 +105,7 @@ class Emulation(ChannelSchedule):
             self._epoch_errors.append(self._training_errors)
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        super().on_train_epoch_end(trainer, module)
         self.log_training(module, self._figures(self._epoch_errors))
 
     def begin_evaluation(self) -> None:

@@ -1,5 +1,6 @@
 """What the link's callbacks share: finding parts, one set of hooks for evaluation, and logging."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
@@ -16,6 +17,15 @@ def parts_of(module: nn.Module, kind: type[Part]) -> list[Part]:
     roots = getattr(module, "stacked_modules", [module])
     found = (part for root in roots for part in root.modules() if isinstance(part, kind))
     return list(dict.fromkeys(found))
+
+
+def planned_batches(trainer: Trainer) -> int:
+    """The length of training, or 0 if it has no set end."""
+    ends = (
+        trainer.num_training_batches * (trainer.max_epochs or -1),
+        trainer.max_steps * trainer.accumulate_grad_batches,
+    )
+    return int(min((end for end in ends if 0 < end < math.inf), default=0))
 
 
 class LinkCallback(Callback):

@@ -6,6 +6,7 @@ from typing import Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from airfc_lightning.progress import progress_bar
+from airfc_lightning.training.link_callback import planned_batches
 
 
 class Progress(Callback):
@@ -16,11 +17,7 @@ class Progress(Callback):
         self._bar: Any = None
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
-        ends = (
-            trainer.num_training_batches * (trainer.max_epochs or -1),
-            trainer.max_steps * trainer.accumulate_grad_batches,
-        )
-        total = min((end for end in ends if end > 0), default=math.inf)
+        total = planned_batches(trainer) or math.inf
         self._open(trainer, total, trainer.global_step * trainer.accumulate_grad_batches)
 
     def on_test_start(self, trainer: Trainer, module: LightningModule) -> None:
