@@ -17,6 +17,7 @@ nav:
       - convert.md
       - own-channels.md
       - hardware.md
+      - calibration.md
       - lightning.md
       - own-parts.md
       - devices.md
@@ -105,7 +106,7 @@ extra:
       layers: [link, adaptive, layers]
       solving: [solvers]
       converting: [conversion]
-      channels: [channels, calibration]
+      channels: [channels, twins]
       surfaces: [surfaces]
       media: [physical]
       training: [training, runs]
@@ -123,3 +124,4 @@ extra:
       Solver: [search]
       Surface: [forward, setting_for, limit, excess]
       TableSurface: [control]
+      Twin: [matrix, save, error_db, is_coupled]

@@ -1,6 +1,8 @@
 """The examples run from a copy, as a user would run them."""
 
 import json
+import re
+import runpy
 import shutil
 import sys
 from pathlib import Path
@@ -73,3 +75,22 @@ def test_the_tutorial_runs_and_is_stored_without_outputs(monkeypatch, capsys):
     assert one > some > 10 * enough
     fixed, adaptive = (own["test/accuracy"] for own in namespace["redrawn"].values())
     assert fixed < 0.4 and adaptive > 0.75
+
+
+def test_a_twin_predicts_what_the_black_box_does_and_its_page_runs(command, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["calibration.py", "--columns=3", "--patterns=100"])
+    runpy.run_path(str(ROOT / "examples/calibration.py"), run_name="__main__")
+    rows = [line.split()[1:] for line in capsys.readouterr().out.splitlines()[1:]]
+    (held, predicted, real, _), (poor, promised, got, repaired) = np.array(rows, float)
+    assert held < -35 and real < -25 and abs(real - predicted) < 0.5
+    assert poor > -10 and got > promised + 3 and repaired < got - 3
+
+    page = (ROOT / "docs/calibration.md").read_text(encoding="utf-8")
+    lines = re.findall(r"^airfc-(.+)", page, re.M)
+    assert len(lines) == 3
+    for line in lines:
+        command(*line.split())
+    assert f"{held} dB (kept)" in capsys.readouterr().out
+    exec(re.findall(r"```python\n(.*?)```", page, re.S)[0], namespace := {})
+    error = np.load("link.npz")["weight_error"] + np.load("link.npz")["noise_error"]
+    assert error == pytest.approx(namespace["link"].sum_error.numpy(), rel=0.05)

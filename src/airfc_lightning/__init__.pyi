@@ -46,6 +46,8 @@ from .surfaces.elements import (
 )
 from .surfaces.measured import TableSurface
 from .surfaces.surface import Surface
+from .twins.calibrating import calibrate
+from .twins.twin import Twin
 
 __all__ = [
     "ADC",
@@ -91,8 +93,10 @@ __all__ = [
     "Surface",
     "TableSurface",
     "TouchstoneChannel",
+    "Twin",
     "UnitSurface",
     "adapt",
+    "calibrate",
     "convert",
     "export_links",
     "link_report",

@@ -48,14 +48,16 @@ class Variables:
     ) -> None:
         paths = {matrix: Path(own_paths.get(matrix) or path).expanduser() for matrix in SIDES}
         self._files = {file: open_tree(file) for file in dict.fromkeys(paths.values())}
-        self._arrays = {file: _arrays_of(tree) for file, tree in self._files.items()}
+        self._arrays = {file: arrays_of(tree) for file, tree in self._files.items()}
         self._paths = paths
         self._trees = {matrix: self._files[file] for matrix, file in paths.items()}
         self._keys = keys
         self.is_solution = _IN_A_SOLUTION.issubset(self._trees["H1"])
         self.found: dict[str, Stored] = {}
         delay_keys = [delay_key] if isinstance(delay_key, str) else list(delay_key or ())
-        self._delay_names = {_find(own, key) for own in self._arrays.values() for key in delay_keys}
+        self._delay_names = {
+            find_key(own, key) for own in self._arrays.values() for key in delay_keys
+        }
         self._is_coupling_used = coupling_key not in (None, "G")
         self.coupling = self._find_coupling(coupling_key)
         taken = set(self._delay_names)
@@ -65,7 +67,7 @@ class Variables:
             arrays = {k: own for k, own in self._arrays[file].items() if k not in taken}
             sharers = [other for other in ("H1", "H2", matrix) if paths[other] == paths[matrix]]
             is_alone = set(sharers) == {matrix} and keys[matrix] == matrix
-            name = _find(arrays, keys[matrix]) or (_only_matrix(arrays) if is_alone else None)
+            name = find_key(arrays, keys[matrix]) or (_only_matrix(arrays) if is_alone else None)
             if name is not None:
                 self.found[matrix] = arrays[name]
         # A default name may be absent: Hd always, and the hops if Hd stands alone.
@@ -98,13 +100,13 @@ class Variables:
         arrays, tree = self._arrays[self._paths["H1"]], self._trees["H1"]
         if not self._is_coupling_used:
             return arrays.get(key) if key else None
-        if (name := _find(arrays, str(key))) is None:
+        if (name := find_key(arrays, str(key))) is None:
             raise InputError(
                 f"channel.coupling_key names {key}, which {tree.path} lacks. It holds "
                 f"{tree.describe()}."
             )
         require(
-            name not in (_find(arrays, self._keys[m]) for m in SIDES if self._trees[m] is tree),
+            name not in (find_key(arrays, self._keys[m]) for m in SIDES if self._trees[m] is tree),
             f"channel.coupling_key={key} names a matrix that is already a hop or the direct path.",
         )
         return arrays[name]
@@ -132,7 +134,7 @@ class Variables:
 
         def find(matrix: str, key: str) -> Stored:
             for arrays in (self._arrays[self._paths[own]] for own in (matrix, first)):
-                if name := _find(arrays, key):
+                if name := find_key(arrays, key):
                     return arrays[name]
             tree = self._trees[matrix]
             raise InputError(
@@ -141,7 +143,7 @@ class Variables:
             )
 
         if isinstance(keys, str):
-            having = [m for m in self.found if _find(self._arrays[self._paths[m]], keys)]
+            having = [m for m in self.found if find_key(self._arrays[self._paths[m]], keys)]
             if len({self._paths[matrix] for matrix in having}) > 1:  # Each file has its own.
                 return {matrix: find(matrix, keys) for matrix in having}
             return find(next(iter(having), first), keys)
@@ -230,7 +232,7 @@ class Variables:
                     )
 
 
-def _arrays_of(tree: Tree) -> dict[str, Stored]:
+def arrays_of(tree: Tree) -> dict[str, Stored]:
     """The file's arrays, after each cell or list of equal matrices taken as one array."""
     arrays = {
         name: Stored(name, tuple(entry.shape), entry.is_complex, entry.load, tree.is_matlab)
@@ -260,7 +262,8 @@ def _stacked(tree: Tree, name: str, members: list[Stored]) -> Stored:
     return Stored(name, (count, *shape), is_complex, load, False, "sab")
 
 
-def _find(arrays: Mapping[str, Stored], key: str | None) -> str | None:
+def find_key(arrays: Mapping[str, Stored], key: str | None) -> str | None:
+    """``key``, or else the only name that differs from it in letter case."""
     if key is None or key in arrays:
         return key
     matches = [name for name in arrays if name.lower() == key.lower()]

@@ -29,10 +29,12 @@ PATH_KEYS = (
     "data.root",
     "hydra.run.dir",
     "hydra.sweep.dir",
+    "measurements",
     "output",
     "resume",
     "sensitivity",
     "teacher",
+    "v_path",
     "weight",
 )
 _PLUGIN_SECTIONS = ("channel.", "data.", "logger.", "module.", "network.", "ris.", "solver.")

@@ -1,19 +1,15 @@
 """The file of hardware settings that ``airfc-solve`` writes."""
 
-import io
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
-import scipy.io
 import torch
 
 from airfc_lightning.channels.realisation import Realisation
-from airfc_lightning.files.atomic import write_atomically
 from airfc_lightning.files.versions import SOLUTION_VERSION, VERSION_KEY
+from airfc_lightning.files.writing import write_arrays
 from airfc_lightning.solvers.problem import Solution
-
-ENDINGS = (".npz", ".mat")
 
 
 def write_solution(
@@ -45,10 +41,4 @@ def write_solution(
         tensors["shannon_limit"] = solution.shannon_limit
     arrays = {name: tensor.resolve_conj().numpy() for name, tensor in tensors.items()}
     arrays |= {**extras, VERSION_KEY: np.array(SOLUTION_VERSION)}
-    content = io.BytesIO()
-    if path.suffix.lower() == ".mat":
-        scipy.io.savemat(content, arrays, oned_as="column")
-    else:
-        # NumPy before 2.2 would store an allow_pickle keyword as one more array.
-        np.savez(content, **arrays)  # type: ignore[arg-type]
-    write_atomically(path, content.getvalue())
+    write_arrays(path, arrays)

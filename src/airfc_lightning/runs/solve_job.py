@@ -15,6 +15,7 @@ from airfc_lightning.channels.source import loss_db
 from airfc_lightning.config.schema import SolveSettings
 from airfc_lightning.errors import require
 from airfc_lightning.files.weights import Weight, find_weight, read_matrix
+from airfc_lightning.files.writing import ENDINGS
 from airfc_lightning.layers.precision import widen
 from airfc_lightning.link.budget import PowerBudget
 from airfc_lightning.link.traffic import by_subcarrier
@@ -23,7 +24,7 @@ from airfc_lightning.physical.media import SimulatedMedium
 from airfc_lightning.physical.response import Response
 from airfc_lightning.physical.slots import Slots
 from airfc_lightning.reports.overview import LinkView, draw_overview
-from airfc_lightning.reports.solution_file import ENDINGS, write_solution
+from airfc_lightning.reports.solution_file import write_solution
 from airfc_lightning.runs.fingerprint import files_in
 from airfc_lightning.runs.link_building import build_medium, build_solver
 from airfc_lightning.solvers.objectives import Weighting

@@ -1,0 +1,23 @@
+"""Named arrays as a NumPy or a MATLAB file."""
+
+import io
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+
+from airfc_lightning.files.atomic import write_atomically
+
+ENDINGS = (".npz", ".mat")
+
+
+def write_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
+    """The ending of ``path`` chooses the format."""
+    content = io.BytesIO()
+    if path.suffix.lower() == ".mat":
+        scipy.io.savemat(content, arrays, oned_as="column")
+    else:
+        # NumPy before 2.2 would store an allow_pickle keyword as one more array.
+        np.savez(content, **arrays)  # type: ignore[arg-type]
+    write_atomically(path, content.getvalue())

@@ -1,0 +1,1 @@
+"""Twins: channels that are fitted to measurements of a real surface."""
