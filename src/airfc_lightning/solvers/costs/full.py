@@ -17,6 +17,8 @@ MANY_TILES = 8
 WARM_UP_ITERATIONS = 20
 
 WARM_UP_GAIN = 30.0
+# Coupled elements can resonate and so raise a weak mode much further, but in short steps.
+COUPLED_WARM_UP = 100.0, 50
 
 
 class ReducedCost(Cost):
@@ -37,10 +39,12 @@ class ReducedCost(Cost):
     def warm_ups(self, matrix: Tensor) -> list[tuple[Cost, int]]:
         # A mode without power adds nothing to the gradient, so the search cannot see what it
         # might be worth. Where most are in that state, begin as if there were more power.
-        if self.value_and_powered_share(matrix)[1] >= 0.5:
+        least_share, gain, iterations = 0.5, WARM_UP_GAIN, WARM_UP_ITERATIONS
+        if self.problem.channel.coupling is not None and self.problem.channel.coupling.any():
+            least_share, gain, iterations = 1.0, *COUPLED_WARM_UP
+        if self.value_and_powered_share(matrix)[1] >= least_share:
             return []
-        boosted = replace(self.problem, power=self.problem.power * WARM_UP_GAIN)
-        return [(type(self)(boosted), WARM_UP_ITERATIONS)]
+        return [(type(self)(replace(self.problem, power=self.problem.power * gain)), iterations)]
 
     def value(self, matrix: Tensor) -> float:
         """f. The problem must have noise."""
