@@ -97,6 +97,23 @@ def test_the_joint_solver_designs_for_it_and_reports_the_true_error(surface, tra
     assert errors[0] < errors[1] / 2
 
 
+@pytest.mark.parametrize("echo", [0.9, 0.999])
+def test_the_solver_finds_a_resonance_and_warns_if_it_is_sharp(echo, warnings_logged):
+    """One element has H = v / (1 − g v), whose peak is 1 / (1 − g)."""
+    channel = air.ArrayChannel([[1.0]], [[1.0]], g=[[echo]])
+    found = air.solve([[1.0]], channel, power_db=0, solver=air.JointSolver(tolerance=0))
+    assert float(found.sum_error) == pytest.approx(1 / (1 + (1 - echo) ** -2), rel=1e-2)
+    assert any("sharp resonance" in own for own in warnings_logged) == (echo > 0.99)
+
+
+def test_the_solver_raises_a_mode_that_begins_without_power():
+    """A second stream is worth power only near the element's resonance, at v = 1."""
+    channel = air.ArrayChannel([[0, 0.1]], [[0], [0.1]], np.diag([1.0, 0]), g=[[0.98]])
+    found = air.solve(np.eye(2), channel, power_db=10)
+    # With gains of 1 and 0.5, the error is (Σ 1/h)² / (P + Σ 1/h²).
+    assert float(found.sum_error) == pytest.approx(9 / 15, rel=1e-2)
+
+
 @pytest.mark.parametrize("shared", [True, False])
 def test_a_converted_layer_exports_it(shared):
     options = {"solver": air.JointSolver(max_iterations=3), "share_surface": shared}

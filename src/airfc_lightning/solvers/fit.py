@@ -17,6 +17,7 @@ from airfc_lightning.physical.transmission import transmit
 from airfc_lightning.solvers.objectives import Weighting
 from airfc_lightning.solvers.preparing import one_blas_thread, starts_for
 from airfc_lightning.solvers.problem import History, Problem, Solution
+from airfc_lightning.solvers.resonance import warn_if_resonant
 from airfc_lightning.solvers.scoring import errors_of, measured_errors
 from airfc_lightning.solvers.shannon import shannon_limit
 from airfc_lightning.solvers.solver import Solver
@@ -59,6 +60,7 @@ def fit(
             counts_modes=counts_modes,
         )
         solution = solver(problem)
+        warn_if_resonant(problem, solution.setting[0])
         precoder, combiner = _for_hardware(problem, solution.precoder, solution.combiner)
     with torch.no_grad():
         medium.setting.copy_(solution.setting[0])
