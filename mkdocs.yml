@@ -16,6 +16,7 @@ nav:
       - adaptive.md
       - convert.md
       - own-channels.md
+      - coupling.md
       - hardware.md
       - calibration.md
       - lightning.md
@@ -34,6 +35,7 @@ nav:
       - results-solvers.md
       - results-physical.md
       - results-wideband.md
+      - results-coupling.md
       - performance.md
       - reproduction.md
   - Reference:

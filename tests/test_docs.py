@@ -35,6 +35,7 @@ def blocks(text, language):
         "docs/adaptive.md",
         "docs/api.md",
         "docs/convert.md",
+        "docs/coupling.md",
         "docs/own-channels.md",
         "docs/wideband.md",
     ],

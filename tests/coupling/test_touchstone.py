@@ -223,6 +223,13 @@ def test_adaptive_training_needs_several_realisations(train):
     assert np.isfinite(train("four", "channel=file", "channel.path=c.npz", *keys)["test/loss"])
 
 
+def test_ignoring_it_leaves_its_key_unread(train, capsys):
+    np.savez("c.npz", H1=gaussian(6, 2), H2=gaussian(2, 6), C=gaussian(6, 6) / 6)
+    keys = "channel=file", "channel.path=c.npz", "channel.coupling_key=C", "channel.coupling=false"
+    train("run", *keys, "trainer.limit_train_batches=1")
+    assert "channel.coupling_key is not used" in "".join(capsys.readouterr())
+
+
 def test_a_run_that_ignored_it_can_be_tested_with_it(train, evaluate):
     write()
     trained = train("run", *KEYS, CARRIER, "channel.coupling=false")

@@ -215,3 +215,11 @@ def test_a_batch_is_moved_in_any_form_unless_the_user_has_placed_it():
     placed = {"x": ones.to(DEVICE), "lengths": torch.tensor([3])}
     assert on_device_of(model, placed) is placed
     assert on_device_of(nn.Sequential(model, nn.Linear(2, 2)), ones) is ones
+
+
+def test_mutual_coupling_stays_on_the_device():
+    channel = air.ArrayChannel(signal(8, 3), signal(2, 8), g=signal(8, 8) / 8)
+    here, there = air.ParallelMedium(channel), air.ParallelMedium(channel).to(DEVICE)
+    for medium, sent in ((here, signal(5, 3)), (there, signal(5, 3).to(DEVICE))):
+        medium(sent).abs().sum().backward()
+    close(there.setting.grad.cpu(), here.setting.grad)

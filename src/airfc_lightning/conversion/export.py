@@ -38,7 +38,7 @@ def export_links(model: nn.Module, path: str | Path) -> None:
     of ``F1``[t] is antenna a in slot k = use·F + subcarrier, and so for the columns of ``F2``[t].
 
     An ``AdaptiveLinear`` is one tile, set for its medium's present realisation.
-    ``H1``, ``H2``, ``Hd`` and ``H_between_1``… are the channel, as in solution files.
+    ``H1``, ``H2``, ``Hd``, ``G`` and ``H_between_1``… are the channel, as in solution files.
     A connected surface has ``Theta`` in place of ``v``. An active one has its gains in ``v``, and
     adds noise of ``stage_noise_power`` at each element. A measured table adds ``control``, the
     value that gives each element its ``v``.
