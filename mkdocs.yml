@@ -14,6 +14,7 @@ nav:
       - plots.md
       - error-bars.md
       - adaptive.md
+      - transmitters.md
       - convert.md
       - own-channels.md
       - coupling.md

@@ -14,6 +14,7 @@ link:
   N_rx: null
   transceiver: full
   uses: 1
+  transmitters: 1
 
 # Each is off at the strength given here.
 impairments:
@@ -34,6 +35,13 @@ impairments:
   dead_elements:
     _target_: airfc_lightning.DeadElements
     fraction: 0
+  sync:
+    _target_: airfc_lightning.SyncError
+    std_deg: 0
+  silence:
+    _target_: airfc_lightning.Silence
+    transmitters: []
+    probability: 0
   mismatch:
     _target_: airfc_lightning.ReciprocityMismatch
     std_db: 0

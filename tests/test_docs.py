@@ -38,6 +38,7 @@ def blocks(text, language):
         "docs/coupling.md",
         "docs/own-channels.md",
         "docs/wideband.md",
+        "docs/transmitters.md",
     ],
 )
 def test_python_blocks_run_in_order(page, capsys):

@@ -7,6 +7,7 @@ channel:
   noise_figure_db: 7
   array: planar
   tx_pose: [2, 2, 1.5, 60]
+  tx_poses: null  # one for each of link.transmitters; null is a circle round tx_pose
   rx_pose: [8, 2, 1.5, 120]
   surface_poses:
     - [5, 8, 2, -90]

@@ -17,6 +17,7 @@ from .conversion.views import LayerView
 from .layers.linear import ComplexLinear
 from .link.air_linear import AirLinear
 from .link.penalty import penalty
+from .link.transmitters import Transmitter
 from .physical.converters import ADC, DAC
 from .physical.impairments import (
     Ageing,
@@ -30,6 +31,7 @@ from .physical.media import CascadeMedium, DirectMedium, ParallelMedium, Simulat
 from .physical.medium import Medium
 from .physical.pilots import Pilots
 from .physical.power_amplifier import Amplifier
+from .physical.transmitter_faults import Silence, SyncError
 from .solvers.alternating import AlternatingSolver
 from .solvers.joint import JointSolver
 from .solvers.problem import Solution
@@ -86,13 +88,16 @@ __all__ = [
     "ReciprocityMismatch",
     "RelaxedSurface",
     "RicianChannel",
+    "Silence",
     "SimulatedMedium",
     "Solution",
     "Solver",
     "StackedChannel",
     "Surface",
+    "SyncError",
     "TableSurface",
     "TouchstoneChannel",
+    "Transmitter",
     "Twin",
     "UnitSurface",
     "adapt",

@@ -19,11 +19,12 @@ class Capability(Flag):
     PRODUCT_OF_HOPS = auto()
     ONE_REFLECTION = auto()
     QUARTER_TURNS = auto()
+    STEADY = auto()
 
     NOTHING = 0
     OF_SURFACES = PASSIVE | ELEMENTWISE
     # H and the noise then say all that there is to say of a link.
-    FOLDABLE = LINEAR | LINEAR_ENDS
+    FOLDABLE = LINEAR | LINEAR_ENDS | STEADY
 
 
 _IN_WORDS = {
@@ -38,6 +39,7 @@ _IN_WORDS = {
     Capability.PRODUCT_OF_HOPS: "an H that is the plain product of its hops",
     Capability.ONE_REFLECTION: "a single reflection, not a cascade",
     Capability.QUARTER_TURNS: "elements that turn by 90° at the same amplitude",
+    Capability.STEADY: "transmitters that keep their phase and never fall silent",
 }
 
 

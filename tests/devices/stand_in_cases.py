@@ -34,6 +34,8 @@ RUNS = {
     "emulation": f"mode=emulation {SOLVED} impairments.estimation.error_db=-20 "
     "solver=joint ris=connected ris.group=4",
     "active emulation": f"mode=emulation {SOLVED} ris=active solver=joint",
+    "transmitters": "mode=distributed link.transmitters=7 link.N_tx=7 link.budget=per_sample "
+    "impairments.sync.std_deg=5 impairments.silence.transmitters=[2]",
     "coded": "mode=coded",
     "adaptive": f"mode=adaptive adaptive.pool=2 {SOLVED}",
     "active": "mode=centralized ris=active",
@@ -146,6 +148,7 @@ CONVERSIONS = {
     "learnt weights": {"fine_tune": "weights"},
     "active": {},
     "active unfolded": {"fold": False},
+    "transmitters": {"transmitters": {"0": 1, "3": 2}},
 }
 
 

@@ -48,6 +48,8 @@ def jobs_for(name, common, varied=VARIED):
         "mode=distributed link.whiten=true impairments.mismatch.std_deg=9",
         "ris=active link.budget=per_sample impairments.phase_error.std_deg=9",
         "mode=distributed ris=active ris.power_db=15",
+        "mode=distributed ris=unit link.transmitters=7 link.N_tx=7 link.budget=per_sample "
+        "impairments.sync.std_deg=9 impairments.silence.probability=0.1",
         "ris=connected ris.group=4",
         "mode=distributed impairments.amplifier.backoff_db=2 impairments.dac.bits=4 "
         "impairments.adc.bits=4",
@@ -70,8 +72,9 @@ def test_a_stacked_job_equals_the_job_alone(common):
             assert row == pytest.approx(expected)
 
 
-def test_jobs_never_get_each_others_bits_or_back_off(monkeypatch):
+def test_jobs_never_get_each_others_bits_back_off_or_faults(monkeypatch):
     keys = "adc.bits=2", "adc.bits=3", "dac.bits=2", "amplifier.backoff_db=0"
+    keys += "sync.std_deg=5", "sync.std_deg=9", "silence.probability=0.1"
     varied = [f"impairments.{key}" for key in (*keys, "amplifier.backoff_db=3", keys[0])]
     jobs, stacks = jobs_for("runs", "link.N_tx=2 link.N_rx=2", varied), []
     assert [batch for batch in plan_batches(jobs, 1) if batch[1:]] == [[jobs[0], jobs[-1]]]

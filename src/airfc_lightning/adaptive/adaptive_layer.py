@@ -88,6 +88,11 @@ class AdaptiveLayer(FollowsChannel, StandIn):
             "An adaptive layer fine-tunes its own modes. Convert with fine_tune='link' for it.",
         )
         require(
+            layer.transceiver.partition is None,
+            "An adaptive layer mixes all its inputs onto the channel's modes, which separate "
+            "transmitters cannot. Convert with transmitters=1, or retune() for each channel.",
+        )
+        require(
             type(layer) in (StandIn, ConvertedLayer)
             and layer.shares_surface
             and layer.transceiver.mixes,
@@ -157,7 +162,7 @@ class AdaptiveLayer(FollowsChannel, StandIn):
         response = self.medium.respond(False)
         return Given(response.channel, response.stage, channel.truth) if self.training else response
 
-    def precoder_tiles(self, chunk: slice = slice(None)) -> Tensor:
+    def precoder_tiles(self, chunk: slice = slice(None), moments: Tensor | None = None) -> Tensor:
         channel, sending, _ = self._in_use()
         analysis = torch.view_as_complex(self.precoders[chunk, : self.adaptation.modes])
         return channel.beams * sending[chunk, None] @ analysis

@@ -61,7 +61,7 @@ class AdaptiveLinear(FollowsChannel):
         torch.Size([2, 4])
     """
 
-    needs = Capability.LINEAR | Capability.PASSIVE
+    needs = Capability.LINEAR | Capability.PASSIVE | Capability.STEADY
     input_mean: Tensor
 
     def __init__(

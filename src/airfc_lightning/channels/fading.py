@@ -2,22 +2,21 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import Literal
 
 import torch
 from torch import Tensor
 
 from airfc_lightning.channels.band import Band, Span
 from airfc_lightning.channels.realisation import Realisation
-from airfc_lightning.channels.source import Channel, Route, check_coefficients
+from airfc_lightning.channels.source import Channel, Route, check_coefficients, equal_parts
 from airfc_lightning.errors import require
 from airfc_lightning.layers.default_device import cpu_by_default
 from airfc_lightning.units import MAX_GAIN_DB, from_db
 
-Node = Literal["tx", "rx"] | int
-"""An end of the link, or a surface's number."""
+Node = str | int
+"""``"tx"``, ``"rx"`` or a surface's number. Several transmitters are ``"tx1"``, ``"tx2"``…"""
 Leg = tuple[tuple[Node, ...], tuple[Node, ...]]
 # 95% of an exponential profile's power arrives within this many RMS spreads.
 MOST_SPREADS = 3
@@ -36,6 +35,8 @@ class FadingChannel(Channel):
         delay_spread_s: the RMS spread of each hop's scatter, whose power falls exponentially
             from the line of sight's delay on. At 0 all subcarriers have the same scatter.
         prefix_s: the cyclic prefix; by default a fourteenth of a symbol.
+        transmitters: how many devices share the ``n_tx`` antennas equally, or a list of each one's
+            antennas. Each is an array of its own, with its own line of sight.
     """
 
     @cpu_by_default()
@@ -54,8 +55,10 @@ class FadingChannel(Channel):
         spacing_hz: float = 30e3,
         delay_spread_s: float = 0.0,
         prefix_s: float | None = None,
+        transmitters: int | Sequence[int] = 1,
     ) -> None:
         super().__init__(n_tx, n_rx, elements, surfaces, seed)
+        self.tx_sizes = _antennas_of(transmitters, n_tx)
         self.ofdm_band = Band.of(subcarriers, spacing_hz, prefix_s)
         self._delay_spread_s, self._taps = delay_spread_s, _taps(self.ofdm_band, delay_spread_s)
         require(not math.isnan(k_db), "k_db is NaN. Give a level in dB, -inf or inf.")
@@ -91,7 +94,15 @@ class FadingChannel(Channel):
         """The number of antennas or elements of an array."""
         if isinstance(node, int):
             return self.surface_sizes[node]
-        return self.n_tx if node == "tx" else self.n_rx
+        if node in ("tx", "rx"):
+            return self.n_tx if node == "tx" else self.n_rx
+        return self.tx_sizes[self.tx_nodes.index(node)]
+
+    @property
+    def tx_nodes(self) -> tuple[str, ...]:
+        """The transmitters' arrays, in the order of their antennas."""
+        count = len(self.tx_sizes)
+        return tuple(f"tx{number + 1}" for number in range(count)) if count > 1 else ("tx",)
 
     def draw(self, route: Route, index: int, generator: torch.Generator) -> Realisation:
         matrices = []
@@ -105,14 +116,23 @@ class FadingChannel(Channel):
 
     def aligned_phases(self, route: Route) -> Tensor:
         """Each surface cancels its arrival and departure phases, which maximises the LoS gain."""
-        stops = _stops(route)
+        stops = self._stops(route)
         phases = [
-            -self.phases_towards(surface, before[0], arriving=True)
-            - self.phases_towards(surface, after[0], arriving=False)
+            -self._arrival(surface, before) - self.phases_towards(surface, after[0], arriving=False)
             for before, stage, after in zip(stops, route, stops[2:], strict=False)
             for surface in stage
         ]
         return torch.cat(phases).remainder(math.tau).float() if phases else torch.zeros(0)
+
+    def _arrival(self, surface: int, sources: tuple[Node, ...]) -> Tensor:
+        """The phase on each element of one array's LoS, or of several transmitters' sum."""
+        if len(sources) == 1 or sources != self.tx_nodes:
+            return self.phases_towards(surface, sources[0], arriving=True)
+        phases = [self.phases_towards(surface, source, arriving=True) for source in sources]
+        return torch.exp(1j * torch.stack(phases)).sum(0).angle()
+
+    def _stops(self, route: Route) -> list[tuple[Node, ...]]:
+        return [self.tx_nodes, *route, ("rx",)]
 
     def _scatter(self, leg: Leg, like: Tensor, generator: torch.Generator) -> Tensor:
         taps = self._taps.shape[1:] if self.ofdm_band.is_wide else ()
@@ -124,10 +144,10 @@ class FadingChannel(Channel):
         """Each matrix's leg, mean and scatter amplitude; computed once, as geometry stays."""
         if route not in self._parts:
             # The gain is spread over the hops so that none of them leaves float32's range.
-            legs = [(leg, self.gain_db / (len(route) + 1)) for leg in pairwise(_stops(route))]
+            legs = [(leg, self.gain_db / (len(route) + 1)) for leg in pairwise(self._stops(route))]
             legs = legs[: _hop_count(route)]
             if self.direct_db is not None or not route:
-                legs.append(((("tx",), ("rx",)), self.gain_db + (self.direct_db or 0.0)))
+                legs.append(((self.tx_nodes, ("rx",)), self.gain_db + (self.direct_db or 0.0)))
             entries = sum(
                 sum(map(self.size_of, sources)) * sum(map(self.size_of, targets))
                 for (sources, targets), _ in legs
@@ -169,8 +189,14 @@ def _along(leg: Leg, between: Callable[[Node, Node], Tensor]) -> Tensor:
     return torch.cat(rows)
 
 
-def _stops(route: Route) -> list[tuple[Node, ...]]:
-    return [("tx",), *route, ("rx",)]
+def _antennas_of(transmitters: int | Sequence[int], n_tx: int) -> tuple[int, ...]:
+    if not isinstance(transmitters, Sequence):
+        return equal_parts(transmitters, {"transmit antennas": n_tx})[0]
+    require(
+        all(type(own) is int and own >= 1 for own in transmitters) and sum(transmitters) == n_tx,
+        f"transmitters={list(transmitters)} must list each device's antennas, {n_tx} in all.",
+    )
+    return tuple(transmitters)
 
 
 def _hop_count(route: Route) -> int:

@@ -36,6 +36,8 @@ class GeometricChannel(FadingChannel):
         correlation: of the scatter at neighbouring elements; it falls exponentially with distance.
         bandwidth_hz: with ``noise_figure_db`` it sets ``noise_db`` to kT₀BF. With several
             subcarriers, B is their spacing instead.
+        tx_poses: one for each of the ``transmitters``. By default several stand evenly on a level
+            circle round ``tx_pose``, whose radius is a quarter of the way to the receiver.
 
     See :class:`FadingChannel` and :class:`Channel` for the other arguments.
     """
@@ -65,6 +67,8 @@ class GeometricChannel(FadingChannel):
         spacing_hz: float = 30e3,
         delay_spread_s: float = 0.0,
         prefix_s: float | None = None,
+        transmitters: int | Sequence[int] = 1,
+        tx_poses: Sequence[Pose] | None = None,
     ) -> None:
         super().__init__(
             n_tx,
@@ -79,6 +83,7 @@ class GeometricChannel(FadingChannel):
             spacing_hz=spacing_hz,
             delay_spread_s=delay_spread_s,
             prefix_s=prefix_s,
+            transmitters=transmitters,
         )
         require(
             surfaces <= len(surface_poses),
@@ -113,6 +118,16 @@ class GeometricChannel(FadingChannel):
         self.noise_db = to_db(THERMAL_NOISE_PER_HZ * bandwidth_hz) + noise_figure_db
         poses: dict[Node, Pose] = {"tx": tx_pose, "rx": rx_pose}
         poses.update(enumerate(surface_poses[:surfaces]))
+        for node, pose in poses.items():
+            _check_pose(node, pose)
+        count = len(self.tx_nodes)
+        tx_poses = _on_circle(count, tx_pose, rx_pose) if tx_poses is None else tx_poses
+        require(
+            count <= len(tx_poses),
+            f"{count} transmitters, but tx_poses places {len(tx_poses)}. Add poses.",
+        )
+        del poses["tx"]
+        poses = dict(zip(self.tx_nodes, tx_poses, strict=False)) | poses
         self.positions = {node: self._place(node, pose, array) for node, pose in poses.items()}
         self._correlation_factors = {
             node: self._correlation_factor(points, correlation)
@@ -156,16 +171,27 @@ class GeometricChannel(FadingChannel):
         return torch.linalg.cholesky(kernel).to(torch.complex64)
 
     def _place(self, node: Node, pose: Pose, array: str) -> Tensor:
-        require(
-            len(pose) == 4 and all(map(math.isfinite, pose)),
-            f"The pose of array {node} is {list(pose)}. Give [x, y, z, azimuth].",
-        )
+        _check_pose(node, pose)
         count, azimuth = self.size_of(node), math.radians(pose[3])
         columns = count if array == "linear" else math.ceil(math.sqrt(count))
         index = torch.arange(count, dtype=torch.float64)
         across, up = index % columns, index // columns
         grid = torch.stack([-math.sin(azimuth) * across, math.cos(azimuth) * across, up], dim=1)
         return (grid - grid.mean(0)) * self.wavelength / 2 + grid.new_tensor(list(pose[:3]))
+
+
+def _check_pose(node: Node, pose: Pose) -> None:
+    require(
+        len(pose) == 4 and all(map(math.isfinite, pose)),
+        f"The pose of array {node} is {list(pose)}. Give [x, y, z, azimuth].",
+    )
+
+
+def _on_circle(count: int, centre: Pose, receiver: Pose) -> list[Pose]:
+    x, y, *others = centre
+    radius = math.dist(centre[:3], receiver[:3]) / 4 * (count > 1)
+    angles = [math.tau * number / count for number in range(count)]
+    return [[x + radius * math.cos(own), y + radius * math.sin(own), *others] for own in angles]
 
 
 def _distances(first: Tensor, second: Tensor) -> Tensor:

@@ -33,4 +33,8 @@ class RicianChannel(FadingChannel):
         if isinstance(node, str) and isinstance(other, int):
             position = (other + 0.25 + position / 2) / len(self.surface_sizes)
         angle = (position - 0.5) * FIELD_OF_VIEW
-        return math.pi * math.sin(angle) * torch.arange(self.size_of(node), dtype=torch.float64)
+        phases = math.pi * math.sin(angle) * torch.arange(self.size_of(node), dtype=torch.float64)
+        if isinstance(node, int) or node in ("tx", "rx"):
+            return phases
+        # Separate transmitters are at different distances, so their waves arrive out of phase.
+        return phases + math.tau * float(torch.rand((), generator=generator))

@@ -1,6 +1,8 @@
 """The seam for anything that draws channel realisations."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from itertools import pairwise
 
 import torch
@@ -29,6 +31,27 @@ def check_coefficients(count: int) -> None:
     )
 
 
+def equal_parts(transmitters: int, sizes: Mapping[str, int]) -> list[tuple[int, ...]]:
+    """Each of the named ``sizes`` in equal parts, or a refusal that says what would divide."""
+    require(
+        type(transmitters) is int and transmitters >= 1,
+        f"transmitters={transmitters!r} must be a whole number of at least 1.",
+    )
+    if uneven := {name: size for name, size in sizes.items() if size % transmitters}:
+        common = math.gcd(*sizes.values())
+        fitting = ", ".join(str(count) for count in range(1, common + 1) if common % count == 0)
+        wanted = []
+        for name, size in uneven.items():
+            below = size - size % transmitters
+            wanted.append(f"{f'{below} or ' * bool(below)}{below + transmitters} {name}")
+        raise InputError(
+            f"transmitters={transmitters} cannot share "
+            f"{' and '.join(f'{size} {name}' for name, size in uneven.items())} equally. Use "
+            f"{' and '.join(wanted)}, or one of these numbers of transmitters: {fitting}."
+        )
+    return [(size // transmitters,) * transmitters for size in sizes.values()]
+
+
 class Channel(ABC):
     """A source of realisations. Subclass it and define :meth:`draw`.
 
@@ -49,6 +72,7 @@ class Channel(ABC):
         fades: false if every realisation is the same.
         layer_shape: the rows and columns of every surface, if pictures should show them so.
         coupling_may_be_fitted: whether its G is known only up to D G D⁻¹, for a diagonal D.
+        tx_sizes: the antennas of each transmitter that the model places; empty if it places none.
     """
 
     noise_db: float = 0.0
@@ -60,6 +84,7 @@ class Channel(ABC):
     fades: bool = True
     layer_shape: tuple[int, int] | None = None
     coupling_may_be_fitted: bool = False
+    tx_sizes: tuple[int, ...] = ()
 
     def __init__(
         self, n_tx: int, n_rx: int, elements: int = 100, surfaces: int = 1, seed: int = 0

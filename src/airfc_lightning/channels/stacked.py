@@ -70,6 +70,7 @@ class StackedChannel(FadingChannel):
         super().__init__(n_tx, n_rx, elements, surfaces, k_db=k_db, gain_db=gain_db, seed=seed)
         self.pitch, self.fading = pitch, fading
         self.fades &= fading
+        self.tx_sizes = ()  # Several transmitters can only share the array before the first layer.
         self.thickness = DEFAULT_GAP * surfaces if thickness is None else thickness
         for name, (low, high) in (("pitch", PITCHES), ("thickness", THICKNESSES)):
             length = getattr(self, name)

@@ -1,11 +1,15 @@
 """The lines of a run's summary on power, arithmetic, time and energy."""
 
+from collections.abc import Callable
+
 from matplotlib.ticker import EngFormatter
 
 from airfc_lightning.config.schema import RunSettings
 from airfc_lightning.reports.joules import joules_by_part
 from airfc_lightning.reports.records import Metrics
 from airfc_lightning.units import to_db
+
+LISTED_TRANSMITTERS = 8
 
 
 def cost_lines(settings: RunSettings, metrics: Metrics, is_converted: bool) -> dict[str, str]:
@@ -29,6 +33,9 @@ def cost_lines(settings: RunSettings, metrics: Metrics, is_converted: bool) -> d
     )
     if slots := slots_line(metrics.get("link/subcarriers", 1), settings.link.uses):
         lines["slots"] = slots
+    if (count := settings.link.transmitters) > 1:
+        each = (metrics[f"link/transmitter_power_{number + 1}"] for number in range(count))
+        lines["transmitters"] = transmitters_line(list(each), level)
     if spent := [own for name, own in metrics.items() if name.startswith("link/stage_power_")]:
         lines["stages radiated"] = ", ".join(level(to_db(own)) for own in spent) + " a channel use"
     if "link/snr_db" in metrics:
@@ -66,6 +73,16 @@ def slots_line(subcarriers: int, uses: int) -> str:
         + f", so the whole band has {to_db(subcarriers):.1f} dB more"
         * (subcarriers > 1)
     )
+
+
+def transmitters_line(powers: list[float], level: Callable[[float], str] | None = None) -> str:
+    """What each of several transmitters radiates; empty for one."""
+    if not powers:
+        return ""
+    is_long = len(powers) > LISTED_TRANSMITTERS
+    shown = (min(powers), max(powers)) if is_long else powers
+    levels = (" to " if is_long else ", ").join((level or _in_db)(to_db(own)) for own in shown)
+    return f"{len(powers)}, each with its share of P; they radiate {levels} a channel use"
 
 
 def with_unit(value: float, unit: str) -> str:

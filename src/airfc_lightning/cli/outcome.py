@@ -78,6 +78,11 @@ def _fairness(settings: RunSettings, outcome: Outcome) -> dict[str, str]:
             if is_deeper
             else "this network lacks the digital mixer layer of those trained through a link"
         ) + "; to compare them, set network.mixer alike"
+    if settings.own_model is None and settings.traits.has_link and settings.link.transmitters > 1:
+        lines["not sensors"] = (
+            "the paper's network mixes the whole image before the link, so these transmitters are "
+            "not a set of separate sensors; examples/sensors.py has such a set"
+        )
     is_unblocked = settings.channel.options.get("direct_db", 0) is None
     if (
         is_unblocked

@@ -2,10 +2,12 @@
 
 import torch
 
-from airfc_lightning.cli.cost_lines import slots_line
+from airfc_lightning.cli.cost_lines import slots_line, transmitters_line
 from airfc_lightning.console import pasteable, print_summary
 from airfc_lightning.layers.energy import energy
+from airfc_lightning.link.separate import SeparateTransceiver
 from airfc_lightning.link.transceivers import REAL_PER_COMPLEX, Transceiver
+from airfc_lightning.link.transmitters import Partition
 from airfc_lightning.runs.solve_job import Solved
 from airfc_lightning.units import to_db
 
@@ -23,6 +25,8 @@ def print_solution(solved: Solved, kind: Transceiver) -> None:
     is_complex = weight.is_complex() and bool(weight.imag.any())
     replaced = n_in * n_out * (REAL_PER_COMPLEX if is_complex else 1)
     slots, antennas = solved.slots, (medium.n_tx, medium.n_rx)
+    each = solution.transmitter_power.mean(0).tolist() if solution.transmitter_power.numel() else []
+    kind = SeparateTransceiver(Partition.of(len(each), n_in, medium.n_tx)) if each else kind
     left = slots.count * (
         kind.macs(n_in, n_out, *antennas) + slots.band.transform_macs * sum(antennas)
     )
@@ -32,6 +36,7 @@ def print_solution(solved: Solved, kind: Transceiver) -> None:
         "link": f"{medium.n_tx} transmit antennas, {solution.setting.shape[1]} elements, "
         f"{medium.n_rx} receive antennas; realisations: {len(errors)}",
         "slots": slots_line(slots.band.subcarriers, slots.uses),
+        "transmitters": transmitters_line(each),
         "sum error": f"{errors.mean():.4g} = weight {solution.weight_error.mean():.4g} "
         f"+ noise {solution.noise_error.mean():.4g}",
         "Shannon's limit": f"{limit.mean():.4g}, the least sum error of any scheme on this H"

@@ -26,7 +26,13 @@ ADDED_KEYS: dict[str, Any] = {
     "impairments.pilots._target_": "airfc_lightning.Pilots",
     "impairments.pilots.power_db": None,
     "impairments.pilots.repeats": 0,
+    "impairments.silence._target_": "airfc_lightning.Silence",
+    "impairments.silence.probability": 0,
+    "impairments.silence.transmitters": [],
+    "impairments.sync._target_": "airfc_lightning.SyncError",
+    "impairments.sync.std_deg": 0,
     "link.transceiver": "full",
+    "link.transmitters": 1,
     "link.uses": 1,
     "logger._target_": None,
     "module._target_": None,
@@ -59,11 +65,12 @@ def could_be_released(settings: Any) -> bool:
 
 
 def without_unset_band_keys(keys: dict[str, Any]) -> dict[str, Any]:
-    """A simulated channel's section, less the wideband keys that are at their defaults.
+    """A simulated channel's section, less the added keys that are at their defaults.
 
     Earlier settings then compare equal, and a user's channel is handed no key that it lacks.
     """
     defaults = {"subcarriers": 1, "spacing_hz": 30e3, "delay_spread_s": 0, "prefix_s": None}
+    defaults["tx_poses"] = None
     if "path" in keys:  # A file has no default spacing.
         defaults["spacing_hz"] = None
     return {k: v for k, v in keys.items() if k not in defaults or v != defaults[k]}

@@ -56,7 +56,7 @@ def migrate_state(layer: Layer, state: State, prefix: str, is_pickled: bool = Fa
         return
     name, tiles = f"The saved layer {prefix[:-1]!r}", _pop_tiles(state, prefix)
     sizes = len(tiles[0]["combiner.weight"]), tiles[0]["precoder.weight"].shape[1]
-    tiling = _tiling(layer, sizes, bands=1)
+    tiling = layer.cut(sizes, bands=1)
     ones = layer.view.matrix(torch.ones_like(layer.digital_weight, device="cpu"))
     is_sent = tiling.cut_matrix(ones).abs().sum((1, 2)) > 0
     require(
@@ -100,9 +100,9 @@ def adopt_layout(layer: Layer, state: State, prefix: str) -> None:
     if all(prefix + key in state for key in keys) and _has_same_weight(layer, state, prefix):
         precoders, combiners, setting, extra = (state[prefix + key] for key in keys)
         sizes = combiners.shape[1], precoders.shape[2]
-        tiling = _tiling(layer, sizes, int(extra[2]))
+        tiling = layer.cut(sizes, int(extra[2]))
         if tiling != layer.tiling:
-            if tiling != _tiling(layer, layer.limits, tiling.bands):
+            if tiling != layer.cut(layer.limits, tiling.bands):
                 layer.limits = sizes
             layer.tiling = tiling
         one_setting = layer.medium.setting.shape[0 if layer.shares_surface else 1 :]
@@ -212,11 +212,14 @@ def _checksum(layer: Layer, state: State, prefix: str) -> int:
 
 
 def _fit_tensors(layer: Layer, one_setting: Sequence[int]) -> None:
-    tiling, medium, power = layer.tiling, layer.medium, layer.power
+    tiling, medium = layer.tiling, layer.medium
     tiles, n_out, n_in = tiling.count, tiling.outputs.block, tiling.inputs.block
     blocks = tiling.bands * tiling.inputs.count
-    for tensor in (layer.receive_gain, layer.is_sent, power.log_share, power.running_power):
+    for tensor in (layer.receive_gain, layer.is_sent):
         _resize(tensor, tiles)
+    for power in (layer.power, getattr(layer, "own_power", layer.power)):
+        for tensor in (power.log_share, power.running_power):
+            _resize(tensor, tiles, *tensor.shape[1:])
     _resize(layer.precoders, tiles, layer.widths[0], n_in, 2)
     _resize(layer.combiners, tiles, n_out, layer.widths[1], 2)
     _resize(layer.mean, blocks, n_in, 2)
@@ -228,11 +231,6 @@ def _resize(tensor: Tensor, *shape: int) -> None:
     if tensor.shape != shape:
         with torch.inference_mode(False):
             tensor.grad, tensor.data = None, tensor.new_zeros(shape)
-
-
-def _tiling(layer: Layer, limits: tuple[int, int], bands: int) -> Tiling:
-    matrix = layer.view.matrix(layer.digital_weight)
-    return type(layer.tiling).of(matrix, layer.view.groups, limits, bands)
 
 
 def _has_same_weight(layer: Layer, state: State, prefix: str) -> bool:

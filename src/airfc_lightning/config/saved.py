@@ -39,6 +39,7 @@ _FIXED_BY_TRAINING = (
     "link.transceiver",
     "link.N_",
     "link.uses",
+    "link.transmitters",
 )
 
 

@@ -158,6 +158,7 @@ class LinkSection(Section):
     N_rx: Antennas | None
     transceiver: TransceiverName = "full"
     uses: Annotated[Count, Field(le=MAX_SLOTS)] = 1
+    transmitters: Antennas = 1
 
 
 class TrainedLinkSection(LinkSection):

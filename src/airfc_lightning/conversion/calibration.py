@@ -15,6 +15,7 @@ from airfc_lightning.conversion.converted import ConvertedLayer
 from airfc_lightning.errors import require
 from airfc_lightning.layers.default_device import cpu_by_default
 from airfc_lightning.layers.wide import moved, wide_anywhere
+from airfc_lightning.link.transmitters import Partition
 from airfc_lightning.seeding import stream
 
 # With more logits than this, random mixtures of them estimate Q at the same cost.
@@ -212,15 +213,19 @@ def _store(name: str, stand_in: ConvertedLayer, inputs: _Moments, gradients: _Mo
     covariance = inputs.second / inputs.count - offset.unsqueeze(-1) * offset.conj().unsqueeze(-2)
     require(bool(covariance.isfinite().all()), f"The inputs of {name!r} hold NaN or infinity.")
     stand_in.mean.copy_(torch.view_as_real(moved(mean, device)))
-    stand_in.covariance.copy_(torch.view_as_real(moved(_shrink(covariance, inputs.count), device)))
+    covariance = _shrink(covariance, inputs.count, stand_in.transceiver.partition)
+    stand_in.covariance.copy_(torch.view_as_real(moved(covariance, device)))
     if gradients.count:
         sensitivity = _shrink(gradients.second / gradients.count, gradients.count)
         stand_in.sensitivity.copy_(torch.view_as_real(moved(sensitivity, device)))
 
 
-def _shrink(matrix: Tensor, samples: int) -> Tensor:
+def _shrink(matrix: Tensor, samples: int, partition: Partition | None = None) -> Tensor:
     """Blend in a multiple of I, so that directions which few samples missed do not look dead."""
     size = matrix.shape[-1]
     level = matrix.diagonal(dim1=-2, dim2=-1).real.mean(-1)[:, None, None]
+    if partition is not None:  # No transmitter's power may be judged by another's data.
+        runs = matrix.diagonal(dim1=-2, dim2=-1).real.split(list(partition.inputs), -1)
+        level = torch.cat([own.mean(-1, True).expand_as(own) for own in runs], -1).unsqueeze(-1)
     share = size / (size + samples)
     return (1 - share) * matrix + share * level * torch.eye(size, device=matrix.device)

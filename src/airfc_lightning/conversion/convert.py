@@ -34,12 +34,14 @@ from airfc_lightning.conversion.selection import (
     warn_of_digital,
 )
 from airfc_lightning.conversion.self_check import require_same
+from airfc_lightning.conversion.separate_layer import separated
 from airfc_lightning.conversion.stand_in import StandIn
 from airfc_lightning.conversion.tiles import LinkPlan
 from airfc_lightning.conversion.trial import ReachedInto, blaming, unused_layers
 from airfc_lightning.errors import InputError, require
 from airfc_lightning.layers.default_device import cpu_by_default
 from airfc_lightning.link.transceivers import transceiver_named
+from airfc_lightning.link.transmitters import TransmitterChoice
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.progress import progress_bar
 from airfc_lightning.seeding import derive_seed
@@ -71,6 +73,7 @@ def convert(
     transceiver: TransceiverName = "full",
     fine_tune: FineTune = "link",
     uses: int = 1,
+    transmitters: TransmitterChoice | Mapping[str, TransmitterChoice] = 1,
 ) -> nn.Module:
     """A copy of ``model`` whose chosen layers run over the air, with the noise on.
 
@@ -107,6 +110,8 @@ def convert(
             quicker: each layer's weight, for which F1 and F2 are solved again every 50 calls and
             before any evaluation.
         uses: the channel uses in time that each tile takes, on each of the channel's subcarriers.
+        transmitters: the separate devices that hold a linear layer's inputs: a number of equal
+            ones, or a list of :class:`Transmitter`. It takes a dict, as ``medium`` does.
     """
     require(
         objective in get_args(Objective),
@@ -120,6 +125,7 @@ def convert(
     kind = transceiver_named(transceiver)
     selection, plans = select_layers(model, layers, exclude), {}
     given: dict[str, Any] = {"medium": medium, "power_db": power_db, "noise_db": noise_db}
+    given["transmitters"] = transmitters
     for name, values in values_by_layer(model, selection.names, **given).items():
         if missing := [key for key in given if key not in values]:
             require(
@@ -127,7 +133,8 @@ def convert(
                 f"{missing[0]} has no entry for the layer {name!r}. Add it, or a '*' entry.",
             )
             continue
-        plans[name] = LinkPlan(
+        devices = values.pop("transmitters")
+        plan = LinkPlan(
             medium=simulated(values.pop("medium")),
             solver=solver or JointSolver(),
             objective=objective,
@@ -140,6 +147,7 @@ def convert(
             uses=uses,
             **values,
         )
+        plans[name] = separated(plan, name, model, devices)
     require(
         bool(plans),
         f"medium, power_db or noise_db has no entry for {selection.names[0]!r}. Add it, or '*'.",

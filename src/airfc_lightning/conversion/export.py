@@ -37,6 +37,9 @@ def export_links(model: nn.Module, path: str | Path) -> None:
     With subcarriers, ``H`` and the hops have an axis ``[F]`` before their last two. Row k·N_tx + a
     of ``F1``[t] is antenna a in slot k = use·F + subcarrier, and so for the columns of ``F2``[t].
 
+    With several transmitters, ``transmitter_inputs`` and ``transmitter_antennas`` give the symbols
+    and the antennas of each. ``F1``[t] is zero outside their blocks.
+
     An ``AdaptiveLinear`` is one tile, set for its medium's present realisation.
     ``H1``, ``H2``, ``Hd``, ``G`` and ``H_between_1``… are the channel, as in solution files.
     A connected surface has ``Theta`` in place of ``v``. An active one has its gains in ``v``, and
@@ -87,6 +90,9 @@ def link_settings(layer: Any) -> dict[str, Tensor]:
     settings = {key: own.cpu()[layer.is_sent.cpu()] for key, own in each_tile.items()}
     if layer.bias is not None:
         settings["bias"] = layer.bias if tiling.is_real else torch.view_as_complex(layer.bias)
+    if (partition := layer.transceiver.partition) is not None:
+        settings["transmitter_inputs"] = torch.tensor(partition.inputs)
+        settings["transmitter_antennas"] = torch.tensor(partition.antennas)
     return settings | {
         **medium.truth.named(),
         "H": channel[layer.is_sent] if channel.ndim > 2 + medium.ofdm_band.is_wide else channel,

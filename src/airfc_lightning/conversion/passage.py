@@ -30,9 +30,13 @@ class Passage:
         moments: Tensor | None = None,
         unscaled: Response | None = None,
     ) -> None:
-        self.layer, self._moments = layer, moments
+        self.layer, self.moments = layer, moments
         self.gain = layer.steady_gain() if gain is None else gain
         self._unscaled = unscaled or layer.unscaled_response(known=layer.training)
+
+    def precoders(self, chunk: slice = slice(None)) -> Tensor:
+        """These tiles' F1 before ``gain``."""
+        return self.layer.precoder_tiles(chunk, self.moments)
 
     def response(self, chunk: slice = slice(None)) -> Response:
         """For these tiles, with any amplifying stages at the gains of their budgets."""
@@ -42,7 +46,7 @@ class Passage:
     def of(self, chunk: slice) -> tuple[Tensor, Tensor, Tensor]:
         """The tiles' F2 H F1; their maps from white noise to the outputs; a factor on each map."""
         layer, gain, response = self.layer, self.gain[chunk], self.response(chunk)
-        precoders, combiners = layer.precoder_tiles(chunk), layer.combiner_tiles(chunk)
+        precoders, combiners = self.precoders(chunk), layer.combiner_tiles(chunk)
         if not response.noise.numel():
             tiles = layer.slots.between(combiners, response.matrix, precoders)
             return tiles, combiners, layer.noise.amplitude / gain
@@ -64,7 +68,7 @@ class Passage:
         """
         layer, band = self.layer, self.layer.medium.ofdm_band
         symbols = centred.shape[1] * layer.uses
-        sent = centred[layer.tiling.blocks()[1]] @ layer.precoder_tiles().mT
+        sent = centred[layer.tiling.blocks()[1]] @ self.precoders().mT
         sent = (sent * self.gain[:, None, None]).view(
             len(sent), symbols, *band.shape, layer.medium.n_tx
         )
@@ -73,24 +77,29 @@ class Passage:
             air, sources = self.response(), [*layer.medium.stage_sizes, *sources]
         draws = (layer.noise.draw(*sent.shape[:-1], count) for count in sources)
         noise = None if noiseless else torch.cat(list(draws), -1)
-        return transmit(sent, air, layer.ends(), noise, preamble=self._preamble)
+        ends, faults = layer.ends(), layer.faults
+        if noiseless:  # A measurement must leave the link's own stream where it is.
+            ends = faults.drawn_apart(ends, sent, layer.noise.draws)
+        elif faults.draws:
+            ends = faults.on(ends, layer.noise.draw(*sent.shape[:-1], faults.draws))
+        return transmit(sent, air, ends, noise, preamble=self._preamble)
 
     def _preamble(self) -> Tensor:
         """Inputs like the calibration's, at the power that each tile radiates."""
-        layer = self.layer
-        values, axes = torch.linalg.eigh(wide_on_cpu(layer.input_moments()))
+        layer, moments, gain = self.layer, self.layer.input_moments(), self.gain
+        values, axes = torch.linalg.eigh(wide_on_cpu(moments))
         roots = axes * values.clamp(min=0).sqrt().unsqueeze(-2) @ axes.mH
-        precoders = layer.precoder_tiles()
+        precoders = layer.precoder_tiles(moments=moments if layer.power.budget else None)
         sent = precoders @ moved(roots, precoders.device).to(precoders)[layer.tiling.blocks()[1]]
-        size = torch.linalg.vector_norm(sent, dim=(1, 2))
-        gain = layer.power.gain_for(size) if layer.power.budget else self.gain
+        if layer.power.budget:
+            gain = layer.power.gain_for(layer.precoded_amplitudes(moments))
         return preamble(sent * gain[:, None, None], layer.slots)
 
     def _expected(self, chunk: slice) -> Tensor:
-        layer, moments = self.layer, self._moments
+        layer, moments = self.layer, self.moments
         blocks = layer.input_moments() if moments is None else moments
         gain = wide_here(self.gain[chunk])
-        precoders = wide_here(layer.precoder_tiles(chunk)) * gain[:, None, None]
+        precoders = wide_here(self.precoders(chunk)) * gain[:, None, None]
         sent = precoders @ blocks[layer.tiling.blocks()[1][chunk]].to(precoders) @ precoders.mH
         if moments is not None:
             return sent

@@ -160,7 +160,8 @@ class _Solving:
 
     def follow(self, tiles: Tensor) -> None:
         """Fit more tiles to the surface that the last ``solve`` found."""
-        found = fit_transceivers(*self._task(tiles), levels=self.levels, uses=self.layer.uses)
+        layer = self.layer
+        found = fit_transceivers(*self._task(tiles), self.levels, layer.uses, layer.transceiver)
         self._install(tiles, *found)
 
     def limit(self) -> float | None:
@@ -208,6 +209,7 @@ class _Solving:
             (layer.power.running_power, radiated / precoder_scale**2),
         ):
             held[tiles] = values.to(held)
+        layer.note_solved(tiles)
 
     def _stage_gain(self, tiles: Tensor, precoder: Tensor) -> Tensor | float:
         """The gain of amplifying stages that the solver counted on, and that the layer undoes."""

@@ -11,8 +11,13 @@ from airfc_lightning.conversion.tiles import by_block
 from airfc_lightning.layers.hermitian import second_moments
 from airfc_lightning.layers.wide import wide_anywhere, wide_here
 from airfc_lightning.link.budget import PowerBudget
-from airfc_lightning.link.traffic import Traffic, by_subcarrier, peak_power, wide_energy
-from airfc_lightning.physical.slots import Slots
+from airfc_lightning.link.traffic import (
+    Traffic,
+    by_subcarrier,
+    by_transmitter,
+    peak_power,
+    wide_energy,
+)
 
 PEAK_ROWS = 256
 
@@ -38,7 +43,7 @@ def traffic(layer: ConvertedLayer, symbols: Tensor, finds_peak: bool = False) ->
         noise=uses * medium.n_rx * float(layer.noise.amplitude) ** 2,
     )
     for chunk in layer.chunks():
-        precoders = layer.precoder_tiles(chunk).to(moments) * passage.gain[chunk, None, None]
+        precoders = passage.precoders(chunk).to(moments) * passage.gain[chunk, None, None]
         own, is_sent = moments[columns[chunk]], layer.is_sent[chunk]
         response = passage.response(chunk).hearing(partial(_sent_moments, precoders, own))
         if response.spent.numel():
@@ -46,7 +51,7 @@ def traffic(layer: ConvertedLayer, symbols: Tensor, finds_peak: bool = False) ->
             total += Traffic(noise=rows * noise, stages=tuple((rows * spent).tolist()))
         if not medium.is_linear:
             continue
-        total += _linear_traffic(slots, response.matrix, precoders, rows * own)
+        total += _linear_traffic(layer, response.matrix, precoders, rows * own)
         for part in centred.split(PEAK_ROWS, 1) if finds_peak and rows else ():
             total += Traffic(
                 peak=peak_power(slots.split(part[columns[chunk]] @ precoders.to(part).mT))
@@ -59,6 +64,7 @@ def traffic(layer: ConvertedLayer, symbols: Tensor, finds_peak: bool = False) ->
             arrived=wide_energy(passed.arrived),
             peak=peak_power(passed.radiated),
             by_subcarrier=by_subcarrier(passed.radiated, slots.band),
+            by_transmitter=by_transmitter(passed.radiated, layer.transceiver.partition),
         )
     return total
 
@@ -67,8 +73,11 @@ def _sent_moments(precoders: Tensor, moments: Tensor) -> Tensor:
     return precoders @ moments @ precoders.mH
 
 
-def _linear_traffic(slots: Slots, matrix: Tensor, precoders: Tensor, sums: Tensor) -> Traffic:
+def _linear_traffic(
+    layer: ConvertedLayer, matrix: Tensor, precoders: Tensor, sums: Tensor
+) -> Traffic:
     """What is radiated and what arrives, from the ``sums`` of x xᴴ."""
+    slots, partition = layer.slots, layer.transceiver.partition
     matrix, precoders, sums = map(wide_anywhere, (matrix, precoders, sums))
     by_row = ((precoders @ sums) * precoders.conj()).real.sum((0, 2))
     each = by_row.view(slots.uses, slots.band.subcarriers, -1).sum((0, 2)).tolist()
@@ -77,6 +86,7 @@ def _linear_traffic(slots: Slots, matrix: Tensor, precoders: Tensor, sums: Tenso
         radiated=sum(each),
         arrived=float(arrived.sum()),
         by_subcarrier=tuple(each) if slots.band.is_wide else (),
+        by_transmitter=tuple(partition.totals(by_row).tolist()) if partition else (),
     )
 
 

@@ -96,8 +96,7 @@ class Tiles(Link):
         self, medium: SimulatedMedium, power_db: float, budget: Budget | None, bands: int = 0
     ) -> None:
         """Make empty tiles and statistics; ``bands`` overrides the usual number of bands."""
-        matrix = self.view.matrix(self.digital_weight)
-        self.tiling = tiling = Tiling.of(matrix, self.view.groups, self.limits, bands)
+        self.tiling = tiling = self.cut(self.limits, bands)
         (bands, rows, columns), n_out, n_in = tiling.grid, tiling.outputs.block, tiling.inputs.block
         self.power = PowerNormalisation(power_db, budget, shape=(tiling.count,))
         self.power.requires_grad_(budget is not None and not self.is_frozen)
@@ -110,6 +109,10 @@ class Tiles(Link):
         blocks = bands * rows * (self.objective == "task")
         self.register_buffer("sensitivity", torch.zeros(blocks, n_out, n_out, 2))
         self.connect(medium)
+
+    def cut(self, limits: tuple[int, int], bands: int) -> Tiling:
+        """The tiling of the layer's matrix, with at most ``limits`` outputs and symbols a tile."""
+        return Tiling.of(self.view.matrix(self.digital_weight), self.view.groups, limits, bands)
 
     def connect(self, medium: SimulatedMedium) -> None:
         """Take a copy of ``medium``, with empty precoders and combiners for its antennas."""
@@ -185,9 +188,15 @@ class Tiles(Link):
         kept = torch.view_as_complex(self.mean) - self.centre
         return torch.view_as_complex(self.covariance) + kept[..., None] * kept[:, None].conj()
 
-    def precoder_tiles(self, chunk: slice = slice(None)) -> Tensor:
-        """F1 of each tile before its transmit gain, complex ``[tiles, n_tx, inputs]``."""
-        return self.transceiver.project(torch.view_as_complex(_part(self.precoders, chunk)))
+    def precoder_tiles(self, chunk: slice = slice(None), moments: Tensor | None = None) -> Tensor:
+        """F1 of each tile before its transmit gain, complex ``[tiles, n_tx, inputs]``.
+
+        Args:
+            moments: of a training batch, to which several transmitters scale themselves.
+        """
+        return self.transceiver.project_precoder(
+            torch.view_as_complex(_part(self.precoders, chunk))
+        )
 
     def precoder_matrices(self) -> Tensor:
         """F1 of each tile as it radiates in evaluation, complex ``[tiles, n_tx, inputs]``."""
@@ -199,6 +208,9 @@ class Tiles(Link):
 
     def follow_levels(self, power_change_db: float, channel_change_db: float) -> None:
         self.receive_gain.mul_(from_db(-channel_change_db) ** 0.5)
+
+    def note_solved(self, tiles: Tensor) -> None:
+        """Is called once the solver's F1 and F2 for these tiles are stored."""
 
     def mark_solved(self) -> None:
         """Note that the tiles, as they are now, hold nothing that fine-tuning has added."""

@@ -17,18 +17,19 @@ from airfc_lightning.layers.wide import wide_anywhere
 from airfc_lightning.link.feedback import over_the_air
 from airfc_lightning.link.link import Link, require_width
 from airfc_lightning.link.noise import Noise
-from airfc_lightning.link.power import PowerNormalisation
 from airfc_lightning.link.probing import draw_turns, probe
 from airfc_lightning.link.replay import replayable
+from airfc_lightning.link.separate import shared_among
 from airfc_lightning.link.spreading import slots_on
 from airfc_lightning.link.transceivers import transceiver_named
+from airfc_lightning.link.transmitters import TransmitterChoice
 from airfc_lightning.link.whitening import ReceiveWhitening
 from airfc_lightning.physical.amplification import Amplified, Levels
 from airfc_lightning.physical.gain_control import preamble
 from airfc_lightning.physical.media import SimulatedMedium, as_medium
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.physical.response import Air
-from airfc_lightning.physical.transmission import Transmission, transmit
+from airfc_lightning.physical.transmission import Ends, Transmission, transmit
 from airfc_lightning.seeding import stream
 from airfc_lightning.units import from_db
 
@@ -55,6 +56,8 @@ class AirLinear(Link):
         transceiver: the form of F1 and F2: ``full``, ``diagonal`` or ``scalar``.
         uses: the channel uses in time over which one sample is spread, on each of the channel's
             subcarriers. Every such slot has the budget P and its own noise.
+        transmitters: the separate devices that hold the inputs: a number of equal ones, each with
+            a run of the inputs and of the antennas and P/K, or a list of :class:`Transmitter`.
     """
 
     receive_gain: Tensor
@@ -74,6 +77,7 @@ class AirLinear(Link):
         seed: int = 0,
         transceiver: TransceiverName = "full",
         uses: int = 1,
+        transmitters: TransmitterChoice = 1,
     ) -> None:
         super().__init__()
         medium = as_medium(medium)
@@ -87,7 +91,8 @@ class AirLinear(Link):
         medium.require_capabilities("Distributed training", needs, "Train centralized.")
         if distributed and any(own.requires_grad for own in medium.parameters()):
             medium.check_probing()
-        self.transceiver = kind = transceiver_named(transceiver)
+        kind = shared_among(transmitters, transceiver_named(transceiver), n_in, medium)
+        self.transceiver = kind
         kind.check(n_in, n_out, medium.n_tx, medium.n_rx)
         require(
             kind.mixes or not whiten,
@@ -101,8 +106,8 @@ class AirLinear(Link):
             "to one of each.",
         )
         self.distributed, self.uses = distributed, uses
-        self.precoder = kind.end(n_in, slots * medium.n_tx, False, stream(seed, "precoder"))
-        self.power = PowerNormalisation(power_db, budget, slots=slots)
+        self.precoder = kind.precoder(n_in, slots * medium.n_tx, stream(seed, "precoder"))
+        self.power = kind.normalisation(power_db, budget, slots)
         self.medium = medium
         self.noise = Noise(medium.noise_db if noise_db is None else noise_db, seed)
         self.whitening = ReceiveWhitening(medium.n_rx) if whiten else None
@@ -163,13 +168,14 @@ class AirLinear(Link):
             back = self.noise.draw(*sent.shape) if feedback_noise is None else feedback_noise
             allowed = self.power.max_power * (uses // self.power.sharing(samples))
             feed_back = over_the_air(medium, ends, allowed, back, levels)
-        noise = self.noise.draw(*leading, medium.n_rx) if noise is None else noise
+        noise = self.noise.draw(*leading, self._noise_width) if noise is None else noise
+        noise, ends, probe_ends = self._with_faults(noise, ends)
         air = self._air(self.training and not feeds_back, levels)
         passed = transmit(sent, air, ends, noise, feed_back, lambda: self._preamble(samples))
         if feeds_back:
             if probes := self.probes:
                 probe_noise, turns = probing or self._draw_probing(*leading)
-                probed = probe(medium, ends, sent, turns, probe_noise)
+                probed = probe(medium, probe_ends, sent, turns, probe_noise)
                 passed = passed._replace(heard=passed.heard + probed)
             # The batch, its gradient and its probe; the gradient's scale and each probe's result.
             results = samples * self.uses * probes
@@ -180,9 +186,23 @@ class AirLinear(Link):
 
     def _preamble(self, samples: int) -> Tensor:
         """White inputs, at the power that one of a batch's ``samples`` has."""
-        matrix = self.precoder.matrix
-        size = torch.linalg.vector_norm(matrix) * self.power.sharing(samples) ** 0.5
-        return preamble(matrix * self.power.gain_for(size), self.slots)
+        rows, power = self.precoder.matrix.mT, self.power
+        gain = power.gain_for(power.measure(rows) * power.sharing(samples) ** 0.5)
+        return preamble((rows * power.on_antennas(gain)).mT, self.slots)
+
+    @property
+    def _noise_width(self) -> int:
+        """The receiver's noise, then any faults of the batch, its gradient and its probe."""
+        return self.medium.n_rx + 3 * self.faults.draws
+
+    def _with_faults(self, drawn: Tensor, ends: Ends) -> tuple[Tensor, Ends, Ends]:
+        """The receiver's noise, and the ends that the batch and its probe meet."""
+        if not (faults := self.faults).draws:
+            return drawn, ends, ends
+        require_width(drawn.shape[-1], self._noise_width, "values of noise, as draw_noise gives")
+        noise, forth, back, probing = drawn.split([self.medium.n_rx, *[faults.draws] * 3], -1)
+        feeds_back = self.training and self.distributed
+        return noise, faults.on(ends, forth, back if feeds_back else None), faults.on(ends, probing)
 
     def _air(self, known: bool, levels: Levels | None) -> Air | Callable[[Tensor], Air]:
         if self.stages is None:
@@ -212,7 +232,7 @@ class AirLinear(Link):
         """The noise arguments that ``forward`` would draw for inputs ``[*leading, n_in]``."""
         feeds_back, leading = self.training and self.distributed, (*leading, *self.slots.shape)
         feedback = [self.noise.draw(*leading, self.medium.n_tx)] if feeds_back else []
-        noise = self.noise.draw(*leading, self.medium.n_rx)
+        noise = self.noise.draw(*leading, self._noise_width)
         probing = self._draw_probing(*leading) if feeds_back and self.probes else ()
         return noise, *feedback, *probing
 
@@ -244,7 +264,7 @@ class AirLinear(Link):
 
     def precoder_matrix(self) -> Tensor:
         """F1, complex ``[slots · n_tx, n_in]``. Under ``per_batch`` each batch is scaled again."""
-        return self.precoder.matrix * self.power.steady_gain()
+        return (self.precoder.matrix.mT * self.power.on_antennas(self.power.steady_gain())).mT
 
     def combiner_matrix(self) -> Tensor:
         """F2 with the gain and the whitening folded in, complex ``[n_out, slots · n_rx]``."""

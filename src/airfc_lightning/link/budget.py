@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from airfc_lightning.layers.energy import energies
+from airfc_lightning.link.transmitters import Partition
 from airfc_lightning.units import RANK_TOLERANCE
 
 # Only turns 0/0 into 0, for a tile of zeros.
@@ -25,6 +26,10 @@ class PowerBudget:
         if moments is None:
             return energies(precoders)
         return ((precoders @ moments) * precoders.conj()).real.sum((-2, -1))
+
+    def spent_by_each(self, precoders: Tensor, moments: Tensor | None = None) -> Tensor:
+        """:meth:`spent` by each of several transmitters, ``[..., K]``; empty for one."""
+        return precoders.real[..., 0, :0]
 
     def filled(self, precoders: Tensor) -> Tensor:
         """Scaled to spend all of it on white inputs. Silence stays silence."""
@@ -51,6 +56,44 @@ class PowerBudget:
         ]
         shifted = eigenvalues + eigenvalues.new_tensor(multipliers).unsqueeze(-1)
         return (vectors / shifted.unsqueeze(-2)) @ projected
+
+
+@dataclass(frozen=True)
+class SeparateBudgets(PowerBudget):
+    """Each transmitter keeps to its own share of ``power``."""
+
+    partition: Partition
+
+    def spent_by_each(self, precoders: Tensor, moments: Tensor | None = None) -> Tensor:
+        weighted = precoders if moments is None else precoders @ moments
+        return self.partition.totals((weighted * precoders.conj()).real.sum(-1))
+
+    def filled(self, precoders: Tensor) -> Tensor:
+        spent, slots = self.spent_by_each(precoders), self._slots(precoders.shape[-2])
+        allowed = self.power * spent.new_tensor(self.partition.shares)
+        gains = (allowed / torch.where(spent > 0, spent, 1.0)).sqrt()
+        return precoders * self.partition.on_antennas(gains, slots).unsqueeze(-1)
+
+    def best_precoder(self, downstream: Tensor, weight: Tensor) -> Tensor:
+        """For white inputs the blocks are independent, and each has its own multiplier."""
+        partition = self.partition
+        precoders = weight.new_zeros(len(weight), downstream.shape[-1], weight.shape[-1])
+        for share, own, target, columns, rows in zip(
+            partition.shares,
+            partition.split(downstream),
+            weight.split(list(partition.inputs), -1),
+            precoders.split(list(partition.inputs), -1),
+            partition.split(torch.arange(downstream.shape[-1])),
+            strict=True,
+        ):
+            # At most n_out directions reach the outputs, however many slots there are.
+            basis, small = torch.linalg.qr(own.flatten(-2).mH)
+            best = PowerBudget(self.power * share).best_precoder(small.mH, target)
+            columns[:, rows.flatten()] = basis @ best
+        return precoders
+
+    def _slots(self, width: int) -> int:
+        return width // sum(self.partition.antennas)
 
 
 def allocate_power(singular_values: np.ndarray, gains: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import cast
 
 from airfc_lightning.errors import InputError
 from airfc_lightning.layers.precision import FullPrecision
+from airfc_lightning.link.faults import Faults
 from airfc_lightning.link.noise import Noise
 from airfc_lightning.link.power import PowerNormalisation
 from airfc_lightning.link.stage_control import StageControl
@@ -48,6 +49,11 @@ class Link(FullPrecision):
         count = self.slots.count
         return count * self.medium.n_tx, count * self.medium.n_rx
 
+    @property
+    def faults(self) -> Faults:
+        """What goes wrong at its transmitters."""
+        return Faults(self.medium, self.transceiver)
+
     def digital_macs(self, n_in: int, n_out: int) -> float:
         """The real multiplications of both ends for a channel use, with OFDM's transforms."""
         medium = self.medium
@@ -73,9 +79,8 @@ class Link(FullPrecision):
 
     def ends(self, samples: int = 1) -> Ends:
         """The chains and levels that each channel use of a batch meets at the antennas."""
-        return self.medium.link_ends(
-            self.power.max_power / self.power.sharing(samples), self.noise.amplitude
-        )
+        power = self.power.max_power / self.power.sharing(samples)
+        return self.transceiver.on_ends(self.medium.link_ends(power, self.noise.amplitude))
 
     def bare_air(self, known: bool) -> Air:
         """The medium itself, as it is known or as it truly is."""

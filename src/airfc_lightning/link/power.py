@@ -9,6 +9,7 @@ from airfc_lightning.choices import Budget
 from airfc_lightning.compat.released_runs import OpensUncountedTraining
 from airfc_lightning.errors import require
 from airfc_lightning.layers.wide import safe_to_square, widest_real
+from airfc_lightning.link.transmitters import Partition
 from airfc_lightning.units import checked_power
 
 # Under per_batch, a batch this many times larger or smaller than in training draws a warning.
@@ -66,12 +67,20 @@ class PowerNormalisation(OpensUncountedTraining):
         uses = signal.shape[:-1].numel()
         if self.budget == "per_batch":
             self._watch_batch(uses)
-            gain = self.gain_for(_norm(signal))
+            gain = self.gain_for(self.measure(signal))
         elif self.budget == "per_sample" and self.training:
-            gain = self.follow(_norm(signal) / uses**0.5)
+            gain = self.follow(self.measure(signal) / uses**0.5)
         else:
             gain = self.steady_gain()
-        return signal * gain, gain
+        return signal * self.on_antennas(gain), gain
+
+    def on_antennas(self, gain: Tensor | float) -> Tensor | float:
+        """A gain, as a factor on the last axis of the signal."""
+        return gain
+
+    def measure(self, signal: Tensor) -> Tensor:
+        """The root energy of a signal, which :meth:`gain_for` takes."""
+        return _norm(signal)
 
     def follow(self, amplitude: Tensor) -> Tensor:
         """The gain in training under ``per_sample``, for a batch of this root mean power."""
@@ -133,6 +142,32 @@ class PowerNormalisation(OpensUncountedTraining):
     def excess(self) -> Tensor:
         """max(0, P_tx − P) in units of P, which training penalises."""
         return self.log_share.expm1().relu().sum()
+
+
+class SeparatePower(PowerNormalisation):
+    """Each transmitter measures only its own signal, and scales that to its own share of P."""
+
+    def __init__(
+        self,
+        power_db: float,
+        budget: Budget | None,
+        partition: Partition,
+        shape: tuple[int, ...] = (),
+        slots: int = 1,
+    ) -> None:
+        super().__init__(power_db, budget, shape=(*shape, partition.count), slots=slots)
+        self.partition = partition
+
+    def gain_for(self, amplitude: Tensor) -> Tensor:
+        gain = super().gain_for(amplitude)
+        shares = torch.tensor(self.partition.shares, dtype=gain.dtype, device=gain.device)
+        return gain * shares.sqrt()
+
+    def on_antennas(self, gain: Tensor | float) -> Tensor | float:
+        return self.partition.on_antennas(gain, self.slots) if isinstance(gain, Tensor) else gain
+
+    def measure(self, signal: Tensor) -> Tensor:
+        return torch.stack([_norm(own) for own in self.partition.split(signal)])
 
 
 def _norm(signal: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torch.func import debug_unwrap
 from airfc_lightning.channels.band import Band
 from airfc_lightning.layers.energy import energies, energy
 from airfc_lightning.layers.wide import wide_anywhere
+from airfc_lightning.link.transmitters import Partition
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Traffic:
         peak: the largest ‖F1 x‖², where it was looked for; it is no sum.
         stages: the energy that each amplifying stage radiated.
         by_subcarrier: ``radiated`` on each of them, if there are several.
+        by_transmitter: likewise.
     """
 
     uses: float = 0
@@ -40,6 +42,7 @@ class Traffic:
     peak: float = 0.0
     stages: tuple[float, ...] = ()
     by_subcarrier: tuple[float, ...] = ()
+    by_transmitter: tuple[float, ...] = ()
 
     @property
     def energy(self) -> float:
@@ -51,7 +54,7 @@ class Traffic:
             own.name: getattr(self, own.name) + getattr(other, own.name) for own in fields(self)
         }
         sums["peak"] = max(self.peak, other.peak)
-        for name in ("stages", "by_subcarrier"):
+        for name in ("stages", "by_subcarrier", "by_transmitter"):
             pairs = zip_longest(getattr(self, name), getattr(other, name), fillvalue=0.0)
             sums[name] = tuple(map(sum, pairs))
         return Traffic(**sums)
@@ -67,6 +70,11 @@ def by_subcarrier(signal: Tensor, band: Band) -> tuple[float, ...]:
     if not band.is_wide or debug_unwrap(signal) is not signal:
         return ()
     return tuple(energies(signal.transpose(0, -2).flatten(1).unsqueeze(-1)).tolist())
+
+
+def by_transmitter(signal: Tensor, partition: Partition | None) -> tuple[float, ...]:
+    """The energy of each transmitter's part of a signal ``[..., antennas]``; none for one."""
+    return () if partition is None else tuple(map(wide_energy, partition.split(signal)))
 
 
 def peak_power(signal: Tensor) -> float:

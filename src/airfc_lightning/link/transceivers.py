@@ -7,10 +7,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from airfc_lightning.choices import TransceiverName
+from airfc_lightning.choices import Budget, TransceiverName
 from airfc_lightning.errors import require
 from airfc_lightning.layers.linear import ComplexLinear
 from airfc_lightning.layers.precision import FullPrecision, as_complex
+from airfc_lightning.link.budget import PowerBudget
+from airfc_lightning.link.power import PowerNormalisation
+from airfc_lightning.link.transmitters import Partition
+from airfc_lightning.physical.medium import Medium
+from airfc_lightning.physical.transmission import Ends
 
 # A complex multiplication takes four real ones.
 REAL_PER_COMPLEX = 4
@@ -22,10 +27,12 @@ class Transceiver(ABC):
     Attributes:
         mixes: whether an end can mix antennas. If not, feature i uses antenna i, the air must
             compute each tile by itself, and nothing can be whitened.
+        partition: among several transmitters; ``None`` for one.
     """
 
     name: TransceiverName
     mixes = False
+    partition: Partition | None = None
 
     @abstractmethod
     def shape(self, rows: int, columns: int) -> tuple[int, ...]:
@@ -47,6 +54,10 @@ class Transceiver(ABC):
         """``matrix`` as its free entries alone make it, so that no other gets a gradient."""
         return self.matrix(self.entries(matrix), *matrix.shape[-2:])
 
+    def project_precoder(self, matrix: Tensor) -> Tensor:
+        """:meth:`project` for F1, whose form may be stricter than F2's."""
+        return self.project(matrix)
+
     def macs(self, n_in: int, n_out: int, n_tx: int, n_rx: int) -> int:
         """The real multiplications of both ends for a channel use."""
         both = self.multiplications(n_tx, n_in) + self.multiplications(n_out, n_rx)
@@ -64,6 +75,27 @@ class Transceiver(ABC):
     def end(self, n_in: int, n_out: int, bias: bool, generator: torch.Generator) -> Any:
         """A precoder or combiner to train, with the ``matrix`` and ``bias`` of a linear layer."""
         return _Gains(self, n_in, n_out, bias)
+
+    def check_medium(self, medium: Medium) -> None:  # noqa: B027
+        """Refuse a medium that this form cannot use."""
+
+    def precoder(self, n_in: int, width: int, generator: torch.Generator) -> Any:
+        """F1 to train, for ``width`` antennas in all slots."""
+        return self.end(n_in, width, False, generator)
+
+    def on_ends(self, ends: Ends) -> Ends:
+        """The medium's ends, as this form's transmitters share them."""
+        return ends
+
+    def budget(self, power: float) -> PowerBudget:
+        """The constraint on F1, for a total of ``power``."""
+        return PowerBudget(power)
+
+    def normalisation(
+        self, power_db: float, budget: Budget | None, slots: int
+    ) -> PowerNormalisation:
+        """What holds a trained link to that constraint."""
+        return PowerNormalisation(power_db, budget, slots=slots)
 
     def __reduce__(self) -> tuple[object, ...]:
         return transceiver_named, (self.name,)

@@ -30,6 +30,7 @@ from airfc_lightning.physical.response import (
     Response,
 )
 from airfc_lightning.physical.slots import Slots
+from airfc_lightning.physical.transmitter_faults import TransmitterFault
 from airfc_lightning.seeding import stream
 from airfc_lightning.surfaces.elements import UnitSurface
 from airfc_lightning.surfaces.stages import Stage
@@ -86,6 +87,9 @@ class SimulatedMedium(Medium):
             impairment.check(channel, self.route)
         stages = (own for own in self.impairments if isinstance(own, ChainStage))
         self._chain_stages = sorted(stages, key=lambda stage: stage.place)
+        self.transmitter_faults = [
+            own for own in self.impairments if isinstance(own, TransmitterFault)
+        ]
         self.tunable = self.surface.tunable and bool(self.route)
         self.true_channel = _ComplexBuffers()
         self.known_channel = _ComplexBuffers() if self.impairments else None
@@ -109,6 +113,9 @@ class SimulatedMedium(Medium):
             )
         # Pilots cross the hardware and the setting, so they come last.
         if pilots := pilots_among(self.impairments):
+            self.require_capabilities(
+                "Sending pilots", Capability.STEADY, "Use EstimationError in their place."
+            )
             tunable = self.surface if self.tunable else None
             self._sounding = Sounding(pilots, self, self.truth, tunable)
             self.pilot_uses = self._sounding.uses
@@ -144,6 +151,7 @@ class SimulatedMedium(Medium):
             )
             for capability, holds in (
                 (Capability.LINEAR_ENDS, not self._chain_stages),
+                (Capability.STEADY, not self.transmitter_faults),
                 (Capability.TUNABLE, self.tunable),
                 (Capability.ONE_REFLECTION, len(self.route) <= 1),
                 (Capability.QUARTER_TURNS, self.tunable and self._turns_by_quarters()),
@@ -424,7 +432,7 @@ class SimulatedMedium(Medium):
         return like.is_meta or torch.allclose(turned, 1j * plain, atol=1e-4)
 
     def _refusal_label(self) -> str:
-        parts = [self.surface] * bool(self.route) + [*self._chain_stages]
+        parts = [self.surface] * bool(self.route) + [*self._chain_stages, *self.transmitter_faults]
         label = " with ".join(type(part).__name__ for part in (self, *parts))
         return label + " under mutual coupling" * self._is_coupled
 

@@ -17,6 +17,7 @@ from airfc_lightning.layers.precision import FullPrecision
 from airfc_lightning.layers.wide import wide_anywhere
 from airfc_lightning.physical.impairments import ChainStage
 from airfc_lightning.physical.transmission import Ends
+from airfc_lightning.physical.transmitter_faults import TransmitterFault
 
 _EACH_TURNS = Capability.TUNABLE | Capability.ELEMENTWISE | Capability.QUARTER_TURNS
 PROBING_NEEDS = _EACH_TURNS | Capability.PASSIVE | Capability.LINEAR_IN_V
@@ -54,6 +55,7 @@ class Medium(FullPrecision, ABC):
     noise_db: float = 0.0
     pilot_uses: int = 0
     ofdm_band: Band = NARROWBAND
+    transmitter_faults: Sequence[TransmitterFault] = ()
     _settable: tuple[int, ...] = ()
     _chain_stages: Sequence[ChainStage] = ()
     _way_to_probing = (
@@ -91,6 +93,7 @@ class Medium(FullPrecision, ABC):
     def declared_capabilities(self) -> Capability:
         """What this medium offers. If a subclass does not say, its methods decide."""
         offered = Capability.RECIPROCAL | Capability.PASSIVE | Capability.LINEAR_ENDS
+        offered |= Capability.STEADY
         # Probing finds out nothing else of a black box, so it is taken at its word.
         return offered | PROBING_NEEDS if self._settable else offered
 

@@ -27,12 +27,16 @@ class Ends:
         power: the budget of one channel use.
         noise_amplitude: σ at each hearing antenna.
         is_ofdm: whether signals have a subcarrier axis. The chains then act on samples in time.
+        faults: what the transmitters' faults make of this transmission, after the chain.
+        transmitters: the antennas and the share of ``power`` of each, if there are several.
     """
 
     chain: Sequence[ChainStage]
     power: Tensor | float
     noise_amplitude: Tensor | float
     is_ofdm: bool = False
+    faults: Callable[[Tensor], Tensor] | None = None
+    transmitters: Sequence[tuple[int, float]] = ()
 
     @property
     def has_gain_control(self) -> bool:
@@ -40,7 +44,11 @@ class Ends:
         return any(stage.has_gain_control for stage in self.chain)
 
     def radiate(self, signal: Tensor) -> Tensor:
-        """What leaves the antennas."""
+        """What leaves the antennas. Each transmitter has a chain, and a budget, of its own."""
+        if self.chain and self.transmitters:
+            antennas, shares = zip(*self.transmitters, strict=True)
+            each = (replace(self, power=self.power * own, transmitters=()) for own in shares)
+            return torch.cat(list(map(Ends.radiate, each, signal.split(antennas, -1))), -1)
         return self.through_chain(signal, lambda stage, own: stage.transmit(own, self.power))
 
     def through_chain(self, signal: Tensor, step: Callable[[ChainStage, Tensor], Tensor]) -> Tensor:
@@ -81,6 +89,7 @@ def transmit(
             the whole batch, which suits only what training sends.
     """
     signal = ends.radiate(signal)
+    signal = signal if ends.faults is None else ends.faults(signal)
     with torch.set_grad_enabled(torch.is_grad_enabled() and feed_back is None):
         radiated = signal if feed_back is None else signal.detach().resolve_conj()
         air = air if isinstance(air, Air) else air(radiated)

@@ -37,6 +37,8 @@ def write_solution(
     }
     if solution.stage_power.numel():
         tensors["stage_power"] = solution.stage_power
+    if solution.transmitter_power.numel():
+        tensors["transmitter_power"] = solution.transmitter_power
     if solution.shannon_limit.numel():
         tensors["shannon_limit"] = solution.shannon_limit
     arrays = {name: tensor.resolve_conj().numpy() for name, tensor in tensors.items()}

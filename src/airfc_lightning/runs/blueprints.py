@@ -29,6 +29,7 @@ from airfc_lightning.conversion.selection import (
     staying_digital,
     warn_of_digital,
 )
+from airfc_lightning.conversion.separate_layer import separated
 from airfc_lightning.conversion.tiles import LinkPlan
 from airfc_lightning.errors import InputError, first_line, require
 from airfc_lightning.link.transceivers import transceiver_named
@@ -40,6 +41,7 @@ from airfc_lightning.runs.link_building import (
     build_practice,
     build_run_medium,
     build_solver,
+    naming_transmitters_key,
 )
 from airfc_lightning.runs.optimizers import build_recipe
 from airfc_lightning.runs.run_data import RunData, Task
@@ -96,6 +98,11 @@ class Blueprint(ABC):
     def identity(self) -> list[Any]:
         """What tells teachers apart, beyond their layers and first weights."""
         return []
+
+    @naming_transmitters_key()
+    def _separated(self, teacher: nn.Module, plans: dict[str, LinkPlan]) -> dict[str, LinkPlan]:
+        count = self.settings.link.transmitters
+        return {name: separated(plan, name, teacher, count) for name, plan in plans.items()}
 
     def _plan(self, n_in: int, n_out: int, **choices: Any) -> LinkPlan:
         settings = self.settings
@@ -168,7 +175,7 @@ class PaperBlueprint(Blueprint):
     ) -> dict[str, LinkPlan]:
         # The paper's layer takes one channel use however few the antennas, and sends F1 x as is.
         sizes = self._features, self._features
-        return {"middle": self._plan(*sizes, tile=sizes, budget=None)}
+        return self._separated(teacher, {"middle": self._plan(*sizes, tile=sizes, budget=None)})
 
 
 class NetworkBlueprint(Blueprint):
@@ -226,16 +233,20 @@ class NetworkBlueprint(Blueprint):
     ) -> dict[str, LinkPlan]:
         if not self.has_link:
             names = self._layers_to_convert(teacher, saved)
-            return dict.fromkeys(names, self._plan(OWN_NETWORK_ANTENNAS, OWN_NETWORK_ANTENNAS))
+            # Rounded up, so that several transmitters share them equally.
+            n_tx = OWN_NETWORK_ANTENNAS + -OWN_NETWORK_ANTENNAS % self.settings.link.transmitters
+            plan = self._plan(n_tx, OWN_NETWORK_ANTENNAS)
+            return self._separated(teacher, dict.fromkeys(names, plan))
         shapes: dict[str, Any] = {
             name: part.get_parameter("weight").shape[:2]
             for name, part in teacher.named_modules()
             if part in self._links
         }
-        return {
+        plans = {
             name: self._plan(n_in, n_out, tile=(n_out, n_in))
             for name, (n_out, n_in) in shapes.items()
         }
+        return self._separated(teacher, plans)
 
     def _layers_to_convert(self, teacher: nn.Module, saved: Collection[str] | None) -> list[str]:
         settings = self.settings

@@ -111,7 +111,7 @@ def _idle(parts: Parts) -> dict[str, str]:
         is_noisy = any(noise.amplitude > 0 for noise in parts_of(module, Noise))
         if settings.traits.sends_bits:
             causes["noise"] = "a coded link is assumed to arrive without error"
-        elif not (is_noisy or any(medium.amplifies for medium in media)):
+        elif not (is_noisy or any(own.amplifies or own.transmitter_faults for own in media)):
             causes["noise"] = "the noise is off"
     return causes
 

@@ -2,6 +2,9 @@
 
 import inspect
 import logging
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from torch import nn
@@ -9,7 +12,7 @@ from torch import nn
 from airfc_lightning.adaptive.adaptation import Practice
 from airfc_lightning.adaptive.adaptive_linear import AdaptiveLinear
 from airfc_lightning.capabilities import Capability
-from airfc_lightning.channels.source import Channel
+from airfc_lightning.channels.source import Channel, equal_parts
 from airfc_lightning.compat.subclasses import overrides
 from airfc_lightning.config.plugins import build, locate, takes
 from airfc_lightning.config.schema import LinkSettings, RunSettings
@@ -29,6 +32,18 @@ from airfc_lightning.units import checked_noise, from_db
 logger = logging.getLogger(__name__)
 
 
+@contextmanager
+def naming_transmitters_key() -> Iterator[None]:
+    """Let a refusal of the argument ``transmitters`` name the config key."""
+    try:
+        yield
+    except InputError as error:
+        if (text := re.sub(r"(?<![\w.])(?=transmitters=\d)", "link.", str(error))) == str(error):
+            raise
+        raise InputError(text) from error
+
+
+@naming_transmitters_key()
 def build_medium(
     settings: LinkSettings, n_in: int, n_out: int, distributed: bool = False
 ) -> Medium:
@@ -43,6 +58,8 @@ def build_medium(
         )
         return _build_black_box(settings, sizes, probes=distributed and bool(ris.tunable))
 
+    if takes("channel", settings.channel, "n_tx"):  # The channel alone would not name the inputs.
+        equal_parts(link.transmitters, {"inputs": n_in, "transmit antennas": sizes["n_tx"]})
     channel = build_channel(settings, sizes)
     surface = build("ris", ris, Surface)
     surface.tunable = is_tunable(settings, distributed)
@@ -125,6 +142,7 @@ def build_channel(settings: LinkSettings, sizes: dict[str, int]) -> Channel:
     """The channel, which is offered ``sizes``: ``n_tx``, ``n_rx`` and ``seed``."""
     link, ris = settings.link, settings.ris
     elements = {} if ris.M is None else {"elements": ris.M}
+    sizes = sizes | ({"transmitters": link.transmitters} if link.transmitters > 1 else {})
     channel = build("channel", settings.channel, Channel, surfaces=ris.L, **elements, **sizes)
     for key, asked, found in (("N_tx", link.N_tx, channel.n_tx), ("N_rx", link.N_rx, channel.n_rx)):
         require(
@@ -151,6 +169,7 @@ class LinkMaker:
         self.settings, self.digital = settings, digital
         self.made: list[nn.Module] = []
 
+    @naming_transmitters_key()
     def __call__(self, n_in: int, n_out: int) -> nn.Module:
         settings, link = self.settings, self.settings.link
         seed = derive_seed(settings.seed, "link", len(self.made)) if self.made else settings.seed
@@ -182,6 +201,7 @@ class LinkMaker:
                 seed=seed,
                 transceiver=link.transceiver,
                 uses=link.uses,
+                transmitters=link.transmitters,
             )
         )
         return self.made[-1]
@@ -189,7 +209,13 @@ class LinkMaker:
 
 def build_run_medium(settings: RunSettings, n_in: int, n_out: int) -> Medium:
     """A run's medium, with a warning if its levels cannot be meant."""
-    medium = build_medium(settings, n_in, n_out, settings.traits.feeds_back)
+    traits, count = settings.traits, settings.link.transmitters
+    require(
+        count == 1 or not (traits.adapts or traits.sends_bits),
+        f"mode={settings.mode} needs all of a layer's inputs on one device, so it cannot have "
+        f"link.transmitters={count}. Use mode=centralized, distributed or emulation.",
+    )
+    medium = build_medium(settings, n_in, n_out, traits.feeds_back)
     noise_db = medium.noise_db if settings.link.noise_db is None else settings.link.noise_db
     warn_if_hopeless(medium, from_db(settings.link.P_max_db), checked_noise(noise_db))
     return medium

@@ -22,6 +22,7 @@ from airfc_lightning.link.air_linear import AirLinear
 from airfc_lightning.link.link import Link
 from airfc_lightning.physical.impairments import ChainStage, Impairment
 from airfc_lightning.physical.media import SimulatedMedium
+from airfc_lightning.physical.transmitter_faults import TransmitterFault
 from airfc_lightning.runs.link_building import sends_pilots
 from airfc_lightning.runs.parts import Parts
 from airfc_lightning.surfaces.surface import Surface
@@ -128,8 +129,8 @@ def _nearest_setting(
 def _true_world(settings: RunSettings) -> tuple[object, ...]:
     def is_met(name: str, section: Plugin) -> bool:
         impairment = build(f"impairments.{name}", section, Impairment)
-        is_at_the_ends = impairment.needs_feedback or isinstance(impairment, ChainStage)
-        return not (impairment.needs_estimate or is_at_the_ends)
+        is_at_the_ends = isinstance(impairment, ChainStage | TransmitterFault)
+        return not (impairment.needs_estimate or impairment.needs_feedback or is_at_the_ends)
 
     met = {name: own for name, own in settings.impairments.items() if is_met(name, own)}
     return _world(settings.model_copy(update={"impairments": met}))

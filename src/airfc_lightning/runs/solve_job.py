@@ -26,7 +26,7 @@ from airfc_lightning.physical.slots import Slots
 from airfc_lightning.reports.overview import LinkView, draw_overview
 from airfc_lightning.reports.solution_file import write_solution
 from airfc_lightning.runs.fingerprint import files_in
-from airfc_lightning.runs.link_building import build_medium, build_solver
+from airfc_lightning.runs.link_building import build_medium, build_solver, naming_transmitters_key
 from airfc_lightning.solvers.objectives import Weighting
 from airfc_lightning.solvers.preparing import simulated
 from airfc_lightning.solvers.problem import Solution
@@ -52,6 +52,7 @@ class Solved:
     slots: Slots
 
 
+@naming_transmitters_key()
 def solve_to_file(settings: SolveSettings, warning: str = "") -> Solved:
     """Solve every realisation, and write the settings and their picture.
 
@@ -85,6 +86,7 @@ def solve_to_file(settings: SolveSettings, warning: str = "") -> Solved:
         sensitivity=sensitivity,
         transceiver=settings.link.transceiver,
         uses=settings.link.uses,
+        transmitters=settings.link.transmitters,
         progress=True,
     )
     count = len(solution.precoder)

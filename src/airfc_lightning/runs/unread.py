@@ -130,7 +130,8 @@ class _Setup:
         key = settings.channel.model_dump_json()
         if key not in self.channels:
             # Neither fading nor units depend on the layer's size, which only the data can tell.
-            sizes = {"n_tx": link.N_tx or 1, "n_rx": link.N_rx or 1, "seed": settings.seed}
+            sizes = {"n_tx": link.N_tx or link.transmitters, "n_rx": link.N_rx or 1}
+            sizes["seed"] = settings.seed
             self.channels[key] = build_channel(settings, sizes)
         return self.channels[key]
 
@@ -233,6 +234,10 @@ def _ignored_coupling(setup: _Setup, key: str) -> str | None:
     return "because channel.coupling=false ignores the coupling" if is_ignored else None
 
 
+def _placed_transmitters(setup: _Setup, key: str) -> str | None:
+    return setup.settings.channel.options.get("tx_poses") and "because channel.tx_poses is set"
+
+
 def _no_units(setup: _Setup, key: str) -> str | None:
     if setup.is_simulated and setup.channel.bandwidth_hz is not None:
         return None
@@ -294,6 +299,7 @@ _CONDITIONS: tuple[tuple[tuple[str, ...], Callable[[_Setup, str], str | None]], 
     (("channel.delay_key",), _one_subcarrier),
     (("channel.bandwidth_hz",), _several_subcarriers),
     (("channel.noise_figure_db", "channel.bandwidth_hz"), _given_noise),
+    (("channel.tx_pose",), _placed_transmitters),
     (("energy",), _no_units),
     (("optimizer",), _own_optimiser),
     (("penalty",), _own_penalty),

@@ -8,6 +8,7 @@ from torch import Tensor
 from airfc_lightning.capabilities import Capability
 from airfc_lightning.layers.precision import widen
 from airfc_lightning.layers.wide import wide_on_cpu
+from airfc_lightning.link.faults import Faults
 from airfc_lightning.link.transceivers import FULL, Transceiver
 from airfc_lightning.physical.amplification import Levels, driven
 from airfc_lightning.physical.gain_control import preamble
@@ -74,6 +75,8 @@ def fit(
         weight_error=weight_error,
         noise_error=noise_error,
         stage_power=spent,
+        transmitter_power=problem.budget.spent_by_each(weighting.sent(precoder))
+        / problem.slots.count,
     )
 
 
@@ -110,13 +113,13 @@ def fit_transceivers(
     weighting: Weighting,
     levels: Levels | None = None,
     uses: int = 1,
+    transceiver: Transceiver = FULL,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """As ``fit`` with the surface as it is: full precoders and combiners, and the two errors."""
     weight = widen(weight)
     setting = medium.surface.limit(wide_on_cpu(medium.setting).clone())
-    problem = Problem.on(
-        medium, weight, power, noise_power, weighting, levels, uses, starts=[setting], tunable=False
-    )
+    posed = medium, weight, power, noise_power, weighting, levels, uses
+    problem = Problem.on(*posed, starts=[setting], tunable=False, transceiver=transceiver)
     with one_blas_thread():
         precoder, combiner = _for_hardware(problem, *solver.search(problem, setting, History())[:2])
     errors = _on_true_channel(medium, problem, setting, precoder, combiner, weight)
@@ -159,13 +162,14 @@ def _on_true_channel(
     spent, slots = response.spent.expand(len(weight), -1), problem.slots
     if medium.is_linear:
         return *errors_of(response, precoder, combiner, weight, problem.noise_power, slots), spent
-    like = medium.truth.matrices[0]
+    like, kind = medium.truth.matrices[0], problem.transceiver
     ends = medium.link_ends(problem.power / slots.count, problem.noise_power**0.5)
     air = Opaque(lambda signal: widen(medium(signal.to(like)))) if response is truth else response
 
     def send(signal: Tensor, unit_noise: Tensor) -> Tensor:
         signal, unit_noise = slots.split(signal), slots.split(unit_noise)
-        passed = transmit(signal, air, ends, unit_noise, preamble=lambda: preamble(sent, slots))
+        own = Faults(medium, kind).drawn_apart(kind.on_ends(ends), signal)
+        passed = transmit(signal, air, own, unit_noise, preamble=lambda: preamble(sent, slots))
         return slots.join(passed.heard)
 
     return *measured_errors(send, problem.weighting, precoder, combiner, weight), spent
@@ -178,7 +182,5 @@ def on_cpu(response: Response) -> Response:
 
 def _for_hardware(problem: Problem, precoder: Tensor, combiner: Tensor) -> tuple[Tensor, Tensor]:
     """Undo the weighting, and the rounding by which that leaves the transceiver's form."""
-    precoder, combiner = map(
-        problem.transceiver.project, problem.weighting.restore(precoder, combiner)
-    )
-    return precoder, combiner
+    precoder, combiner = problem.weighting.restore(precoder, combiner)
+    return problem.transceiver.project_precoder(precoder), problem.transceiver.project(combiner)

@@ -16,7 +16,6 @@ from airfc_lightning.solvers.costs.by_transceiver import cost_class
 from airfc_lightning.solvers.costs.cost import Cost
 from airfc_lightning.solvers.costs.full import ReducedCost
 from airfc_lightning.solvers.costs.single_precision import ROUNDING, SinglePrecisionCost
-from airfc_lightning.solvers.descent import descend
 from airfc_lightning.solvers.problem import History, Problem
 from airfc_lightning.solvers.solver import Solver
 from airfc_lightning.surfaces.surface import Surface
@@ -52,6 +51,10 @@ class JointSolver(Solver):
 
     @property
     def pools_slots(self) -> bool:
+        return not overrides(self, "search")
+
+    @property
+    def separates_transmitters(self) -> bool:
         return not overrides(self, "search")
 
     def needs(self, tunable: bool) -> Capability:
@@ -134,7 +137,7 @@ class JointSolver(Solver):
             history.record(min(value, first_cost))
             return value <= cost.floor or self._has_stalled(costs, cost.slack)
 
-        found = _descend(cost, start, iterations, has_converged)
+        found = cost.descend(start, iterations, has_converged)
         if len(costs) >= iterations:
             history.stop = "max_iterations"
         # A warm-up may leave nothing to descend.
@@ -159,18 +162,5 @@ class JointSolver(Solver):
 
             # SciPy takes one step even if it is allowed none.
             if (iterations := length * allowed // wanted) or not cost.counts_warm_up:
-                start = _descend(easier, start, iterations, is_exact)
+                start = easier.descend(start, iterations, is_exact)
         return start, spent
-
-
-def _descend(
-    cost: Cost, start: Tensor, iterations: int, has_converged: Callable[[float], bool]
-) -> Tensor:
-    surface = cost.problem.surface
-
-    def value_and_gradient(setting: Tensor) -> tuple[float, Tensor]:
-        reflection, pull_back = surface.linearised(setting)
-        value, in_reflection = cost.value_and_gradient(reflection)
-        return value, pull_back(in_reflection)
-
-    return descend(value_and_gradient, start, surface.limit, iterations, has_converged)

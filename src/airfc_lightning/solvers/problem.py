@@ -104,7 +104,7 @@ class Problem:
     @property
     def budget(self) -> PowerBudget:
         """The constraint on each tile's F1."""
-        return PowerBudget(self.power)
+        return self.transceiver.budget(self.power)
 
     def matrix(self, setting: Tensor) -> Tensor:
         """H of passive stages for a setting; differentiable."""
@@ -173,6 +173,8 @@ class Solution:
         stage_power: what each amplifying stage radiates, ``[S, stages]``; empty if passive.
         shannon_limit: the least ``sum_error`` of any scheme on the true H at this setting, ``[S]``.
             Only ``solve`` gives it; empty for a weighted objective or amplifying stages.
+        transmitter_power: what each of several transmitters radiates in a channel use, ``[S, K]``;
+            empty for one.
 
     Example:
         >>> solution = solve(torch.ones(2, 3), RicianChannel(5, 4, elements=16), realisations=2)
@@ -190,6 +192,7 @@ class Solution:
     histories: tuple[History, ...]
     stage_power: Tensor = _NO_STAGES
     shannon_limit: Tensor = _NO_LIMIT
+    transmitter_power: Tensor = _NO_STAGES
 
     @property
     def sum_error(self) -> Tensor:

@@ -85,6 +85,11 @@ class Solver(ABC):
         """Whether :meth:`search` knows what to do with several ``problem.slots``."""
         return False
 
+    @property
+    def separates_transmitters(self) -> bool:
+        """Whether :meth:`search` keeps to the blocks and budgets of several transmitters."""
+        return False
+
     def needs(self, tunable: bool) -> Capability:
         """What this method asks of a medium whose surface it may, or may not, change."""
         return Capability.OF_SURFACES
@@ -103,6 +108,12 @@ class Solver(ABC):
             slots_on(medium, uses, transceiver).count == 1 or self.pools_slots,
             f"{type(self).__name__} solves for one subcarrier and one use. {_WAY_OUT}",
         )
+        require(
+            transceiver.partition is None or self.separates_transmitters,
+            f"{type(self).__name__} solves for one transmitter, not for several transmitters. "
+            f"{_WAY_OUT}",
+        )
+        transceiver.check_medium(medium)
         self.check(medium.estimate, medium.tunable, transceiver)
         if medium.route:
             self.check_surface(medium.surface, medium.setting.detach(), medium.tunable)

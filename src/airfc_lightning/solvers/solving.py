@@ -13,7 +13,9 @@ from airfc_lightning.choices import TransceiverName
 from airfc_lightning.errors import require
 from airfc_lightning.layers.default_device import cpu_by_default
 from airfc_lightning.layers.precision import widen
+from airfc_lightning.link.separate import shared_among
 from airfc_lightning.link.transceivers import transceiver_named
+from airfc_lightning.link.transmitters import TransmitterChoice
 from airfc_lightning.physical.medium import Medium
 from airfc_lightning.progress import progress_bar
 from airfc_lightning.solvers.fit import fit, limit_as_set
@@ -38,6 +40,7 @@ def solve(
     sensitivity: Tensor | ArrayLike | None = None,
     transceiver: TransceiverName = "full",
     uses: int = 1,
+    transmitters: TransmitterChoice = 1,
     progress: bool = False,
 ) -> Solution:
     """Find the precoder, surface setting and combiner that make a link compute ``weight``.
@@ -60,6 +63,8 @@ def solve(
         transceiver: the form of F1 and F2: ``full``, ``diagonal`` or ``scalar``.
         uses: the channel uses in time that the layer takes, on each of the channel's subcarriers.
             Every such slot brings a budget of P and its own noise.
+        transmitters: the separate devices that hold the inputs: a number of equal ones, each with
+            P/K, or a list of :class:`Transmitter`. F1 is then block diagonal.
         progress: show a progress bar.
 
     Returns:
@@ -80,7 +85,7 @@ def solve(
             None if sensitivity is None else _as_matrix("sensitivity", sensitivity, n_out),
         )
         link = simulated(medium).copy().cpu().double().eval()
-        kind = transceiver_named(transceiver)
+        kind = shared_among(transmitters, transceiver_named(transceiver), n_in, link)
         count: Any = (link.channel.recorded or 1) if realisations is None else realisations
         count = 1 if count == "present" else count
         require(

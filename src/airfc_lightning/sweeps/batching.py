@@ -27,7 +27,9 @@ _NOT_IN_THE_GRAPH = (
     "ris.noise_db",
     "logger.",
 )
-_IN_THE_CHAIN = ("impairments.amplifier.", "impairments.dac.", "impairments.adc.")
+_AT_THE_ENDS = tuple(
+    f"impairments.{own}." for own in ("amplifier", "dac", "adc", "sync", "silence")
+)
 
 
 def plan_batches(jobs: Sequence[Job], workers: int, max_stack: int = MAX_STACK) -> list[list[Job]]:
@@ -77,5 +79,5 @@ def _can_stack(settings: RunSettings) -> bool:
 def _graph_key(settings: RunSettings) -> str:
     keys = flatten(telling(settings))
     shared = {key: value for key, value in keys.items() if not key.startswith(_NOT_IN_THE_GRAPH)}
-    chain = {key: value for key, value in keys.items() if key.startswith(_IN_THE_CHAIN)}
+    chain = {key: value for key, value in keys.items() if key.startswith(_AT_THE_ENDS)}
     return digest([shared, chain, settings.channel.coherence])

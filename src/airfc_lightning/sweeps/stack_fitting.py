@@ -95,6 +95,6 @@ def _graph(job: Job) -> tuple[Any, ...]:
     sizes = medium.channel.surface_sizes if len(medium.route) > 1 else ()
     epochs = len(saved["curves"]) if saved else 0
     shape = medium.n_tx, medium.n_rx, medium.setting.shape[1:], medium.ofdm_band.subcarriers
-    # A stack runs the first job's chain stages, whose settings are no tensors.
-    chain = tuple(medium.link_ends(1.0, 0.0).chain)
+    # A stack runs the first job's chain stages and faults, whose settings are no tensors.
+    chain = *medium.link_ends(1.0, 0.0).chain, *medium.transmitter_faults
     return epochs, tuple(medium.state_dict()), sizes, shape, tuple(medium.truth.named()), chain

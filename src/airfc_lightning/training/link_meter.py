@@ -22,6 +22,7 @@ from airfc_lightning.link.link import Link
 from airfc_lightning.link.traffic import (
     Traffic,
     by_subcarrier,
+    by_transmitter,
     peak_power,
     plain_number,
     wide_energy,
@@ -57,6 +58,8 @@ class Reading:
         conversions = 2 * sent.uses * (medium.n_tx + medium.n_rx) * medium.ofdm_band.stretch
         self.band.add(sent, link)
         self._add(energy=sent.radiated, conversions=conversions)
+        for number, own in enumerate(sent.by_transmitter, start=1):
+            self._add(**{f"transmitter {number}": own, f"uses of transmitter {number}": sent.uses})
         self.peak = max(self.peak, sent.peak)
         if _reports_loss(link):
             self._add(entering=sent.radiated)
@@ -82,8 +85,8 @@ class Reading:
             "link/radiated_power": sums["radiated"] / sums["uses"],
             "link/peak_power": self.peak,
         }
-        for name in (name for name in sums if name.startswith("stage ")):
-            figures[f"link/stage_power_{name.split()[1]}"] = sums[name] / sums[f"uses of {name}"]
+        for name in (name for name in sums if name.startswith(("stage ", "transmitter "))):
+            figures["link/{}_power_{}".format(*name.split())] = sums[name] / sums[f"uses of {name}"]
         if sums["entering"] and sums["leaving"]:
             figures["link/loss_db"] = loss_db(sums["entering"], sums["leaving"])
         if sums["antennas"]:
@@ -136,6 +139,7 @@ def _on_sent(reading: Reading, link: AirLinear | AdaptiveLinear, passed: Transmi
         replaced_macs=uses // link.slots.count * REAL_PER_COMPLEX * n_in * n_out,
         peak=peak_power(radiated),
         by_subcarrier=by_subcarrier(radiated, medium.ofdm_band),
+        by_transmitter=by_transmitter(radiated, link.transceiver.partition),
     )
     reading.add_sent(sent, link)
     noise, stages = medium.n_rx * wide_anywhere(link.noise.amplitude).square(), []

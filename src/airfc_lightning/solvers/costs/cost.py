@@ -1,11 +1,13 @@
 """The seam between a search over the surface and a kind of transceiver."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import ClassVar
 
 from torch import Tensor
 
 from airfc_lightning.choices import TransceiverName
+from airfc_lightning.solvers.descent import descend
 from airfc_lightning.solvers.problem import Problem
 
 
@@ -53,3 +55,16 @@ class Cost(ABC):
     @abstractmethod
     def warm_ups(self, matrix: Tensor) -> list[tuple["Cost", int]]:
         """Easier costs to descend first from this H, each with its number of iterations."""
+
+    def descend(
+        self, start: Tensor, iterations: int, has_converged: Callable[[float], bool]
+    ) -> Tensor:
+        """The surface's setting after L-BFGS on f from ``start``."""
+        surface = self.problem.surface
+
+        def value_and_gradient(setting: Tensor) -> tuple[float, Tensor]:
+            reflection, pull_back = surface.linearised(setting)
+            value, in_reflection = self.value_and_gradient(reflection)
+            return value, pull_back(in_reflection)
+
+        return descend(value_and_gradient, start, surface.limit, iterations, has_converged)

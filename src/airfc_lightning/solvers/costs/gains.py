@@ -17,6 +17,7 @@ from torch.nn import functional
 
 from airfc_lightning.channels.realisation import Realisation
 from airfc_lightning.solvers.costs.cost import Cost
+from airfc_lightning.solvers.costs.numpy_matrices import adjoint, as_array, squares
 from airfc_lightning.solvers.problem import Problem
 from airfc_lightning.units import RANK_TOLERANCE
 
@@ -59,9 +60,9 @@ class ScalarCost(Cost):
         self._weight = (outputs[1] @ weight if outputs else weight).numpy()
         self._input_root = inputs[0] if inputs else torch.eye(n_in, dtype=weight.dtype)
         self._output_root = outputs[0] if outputs else torch.eye(n_out, dtype=weight.dtype)
-        self._measure_with(_array(self._output_root), _array(self._input_root))
-        self._input_powers = _squares(self._right).sum(-1)
-        self._noise_powers = problem.noise_power * _squares(self._left).sum(-2)
+        self._measure_with(as_array(self._output_root), as_array(self._input_root))
+        self._input_powers = squares(self._right).sum(-1)
+        self._noise_powers = problem.noise_power * squares(self._left).sum(-2)
         self._equal = self._at_full_power(np.ones((tiles, n_in), complex)), np.ones((tiles, n_out))
         self._held = self._equal
 
@@ -75,9 +76,9 @@ class ScalarCost(Cost):
         matrix, pull_back = self._in_use.linearised(reflection, self._pull_back)
         gains = self._best(self._cut(matrix), ROUNDS_IN_SEARCH)
         # The gains are optimal, so their own change does not move f.
-        back = _adjoint(self._left) @ gains.residual @ _adjoint(self._right)
+        back = adjoint(self._left) @ gains.residual @ adjoint(self._right)
         gradient = 2 * (back * _outer(gains.receiving, gains.sending).conj()).sum(0)
-        noise = float((self._noise_powers * _squares(gains.receiving)).sum())
+        noise = float((self._noise_powers * squares(gains.receiving)).sum())
         self.slack = min(SLACK_OVER_NOISE * noise, SLACK_OVER_TARGET * self._energy)
         idle_rx, idle_tx = np.subtract(matrix.shape, gradient.shape).tolist()
         slope = functional.pad(torch.from_numpy(gradient), (0, idle_tx, 0, idle_rx))
@@ -97,7 +98,7 @@ class ScalarCost(Cost):
         They force short steps, though a slight turn of the phases can mend them at the end.
         """
         hops = self._channel.hops
-        sides = _modes(_array(hops[-1])), _modes(_array(hops[0].mH))
+        sides = _modes(as_array(hops[-1])), _modes(as_array(hops[0].mH))
         if all(excess.max(initial=0) < STIFF_RATIO for _, excess in sides):
             return []
         return [
@@ -113,7 +114,7 @@ class ScalarCost(Cost):
     def _measure_with(self, left: np.ndarray, right: np.ndarray) -> None:
         self._left, self._right = left, right
         self._target = left @ self._weight @ right
-        self._energy = float(_squares(self._target).sum())
+        self._energy = float(squares(self._target).sum())
         self.floor = RANK_TOLERANCE * self._energy
 
     def _best(self, matrix: np.ndarray, rounds: int) -> _Gains:
@@ -122,20 +123,20 @@ class ScalarCost(Cost):
     def _rescaled(self, matrix: np.ndarray, sending: np.ndarray, receiving: np.ndarray) -> _Gains:
         """These gains, with the best common factor on the receiver's."""
         link = self._left @ (matrix * _outer(receiving, sending)) @ self._right
-        noise = (self._noise_powers * _squares(receiving)).sum(-1)
-        heard = _squares(link).sum((1, 2)) + noise
+        noise = (self._noise_powers * squares(receiving)).sum(-1)
+        heard = squares(link).sum((1, 2)) + noise
         factor = (link.conj() * self._target).sum((1, 2)) / np.where(heard > 0, heard, 1)
         # Subtracting energies instead would lose a small error to cancellation.
         residual = factor[:, None, None] * link - self._target
-        costs = _squares(residual).sum((1, 2)) + _squares(factor) * noise
+        costs = squares(residual).sum((1, 2)) + squares(factor) * noise
         return _Gains(sending, factor[:, None] * receiving, residual, costs)
 
     def _at_full_power(self, sending: np.ndarray) -> np.ndarray:
-        spent = (self._input_powers * _squares(sending)).sum(-1, keepdims=True)
+        spent = (self._input_powers * squares(sending)).sum(-1, keepdims=True)
         return sending * np.sqrt(self.problem.power / np.where(spent > 0, spent, 1))
 
     def _cut(self, matrix: Tensor) -> np.ndarray:
-        return _array(matrix)[: self._weight.shape[1], : self._weight.shape[2]]
+        return as_array(matrix)[: self._weight.shape[1], : self._weight.shape[2]]
 
 
 class DiagonalCost(ScalarCost):
@@ -153,21 +154,21 @@ class DiagonalCost(ScalarCost):
 
     def _best(self, matrix: np.ndarray, rounds: int) -> _Gains:
         best = _better(self._rescaled(matrix, *self._equal), self._rescaled(matrix, *self._held))
-        outputs, inputs = _adjoint(self._left) @ self._left, self._right @ _adjoint(self._right)
+        outputs, inputs = adjoint(self._left) @ self._left, self._right @ adjoint(self._right)
         matches = (outputs @ self._weight @ inputs) * matrix.conj()
         for _ in range(rounds):
             after = best.receiving[:, :, None] * matrix
-            noise = (self._noise_powers * _squares(best.receiving)).sum(-1, keepdims=True)
+            noise = (self._noise_powers * squares(best.receiving)).sum(-1, keepdims=True)
             sending = self._at_full_power(
                 _ridge(
-                    (_adjoint(after) @ outputs @ after) * inputs.conj(),
+                    (adjoint(after) @ outputs @ after) * inputs.conj(),
                     noise * self._input_powers / self.problem.power,
                     (matches * best.receiving.conj()[:, :, None]).sum(1),
                 )
             )
             before = matrix * sending[:, None, :]
             receiving = _ridge(
-                outputs * (before @ inputs @ _adjoint(before)).conj(),
+                outputs * (before @ inputs @ adjoint(before)).conj(),
                 self._noise_powers,
                 (matches * sending.conj()[:, None, :]).sum(2),
             )
@@ -211,7 +212,7 @@ def _ridge(gram: np.ndarray, penalties: np.ndarray, right_side: np.ndarray) -> n
 
 def _modes(hop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A hop's left singular vectors, and each one's amplitude over the median."""
-    powers, vectors = np.linalg.eigh(hop @ _adjoint(hop))
+    powers, vectors = np.linalg.eigh(hop @ adjoint(hop))
     real = powers > 100 * RANK_TOLERANCE * powers[-1]
     return vectors[:, real], np.sqrt(powers[real] / (np.median(powers[real]) if real.any() else 1))
 
@@ -219,20 +220,8 @@ def _modes(hop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _flattening(vectors: np.ndarray, excess: np.ndarray, power: float) -> np.ndarray:
     """The matrix that, at a power of 1, shrinks every stiff mode to the median."""
     shrink = np.where(excess >= STIFF_RATIO, excess**-power, 1)
-    return np.eye(len(vectors)) + (vectors * (shrink - 1)) @ _adjoint(vectors)
-
-
-def _array(tensor: Tensor) -> np.ndarray:
-    return tensor.resolve_conj().numpy()
-
-
-def _adjoint(matrices: np.ndarray) -> np.ndarray:
-    return matrices.conj().swapaxes(-1, -2)
+    return np.eye(len(vectors)) + (vectors * (shrink - 1)) @ adjoint(vectors)
 
 
 def _outer(columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return columns[:, :, None] * rows[:, None, :]
-
-
-def _squares(values: np.ndarray) -> np.ndarray:
-    return values.real**2 + values.imag**2
