@@ -17,7 +17,7 @@ def mathml(latex: str, display: str) -> str:
     # The converter knows "aligned" only by its other name.
     markup = convert(latex.replace("{aligned}", "{split}"), display=display)
     # It prints a command that it does not know, where it should fail.
-    if unknown := re.search(r"\\\w+", "".join(ElementTree.fromstring(markup).itertext())):
+    if unknown := re.search(r"\\\w+", " ".join(ElementTree.fromstring(markup).itertext())):
         raise ValueError(f"{unknown[0]} is not known")
     return markup
 

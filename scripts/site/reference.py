@@ -11,6 +11,12 @@ from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
 
 PACKAGE = "airfc_lightning"
+# A search should find the guides first.
+OPENING = """---
+search: {boost: 0.5}
+---
+The examples assume [these imports](../api.md#reading-the-reference).
+"""
 
 
 @cache
@@ -37,7 +43,8 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     for name, package in public_names().items():
         entries[page_of[package]].append(entry(name, reference["methods"].get(name, [])))
     for page, own in entries.items():
-        files.append(File.generated(config, f"reference/{page}.md", content="\n".join(own)))
+        content = "\n".join([OPENING, *own])
+        files.append(File.generated(config, f"reference/{page}.md", content=content))
     return files
 
 

@@ -27,19 +27,41 @@ class GeometricChannel(FadingChannel):
     at α = 2 and holds in the arrays' near field too. Powers are in watts, so levels are in dBW.
 
     Args:
+        n_tx: the transmit antennas.
+        n_rx: the receive antennas.
+        elements: M, the elements of all surfaces together.
+        surfaces: L. Each has M/L elements, and the first ones take the remainder.
         tx_pose: ``(x, y, z, azimuth)``: the array's centre in metres, and where its broadside
             points, in degrees from the x axis. Arrays stand upright.
         rx_pose: the same for the receiver.
         surface_poses: the same for each surface; the first ``surfaces`` of them are used.
+        carrier_hz: the carrier frequency in hertz, of at least 1 MHz.
         array: ``planar`` fills a near-square grid row by row; ``linear`` is one horizontal row.
         path_loss_exponent: α beyond the first metre.
         correlation: of the scatter at neighbouring elements; it falls exponentially with distance.
-        bandwidth_hz: with ``noise_figure_db`` it sets ``noise_db`` to kT₀BF. With several
-            subcarriers, B is their spacing instead.
+        bandwidth_hz: B in hertz, which sets the noise to kT₀BF. With several subcarriers, B is
+            their spacing instead.
+        noise_figure_db: the receiver's noise figure, in dB.
+        k_db: the Rician factor K in dB; ``-inf`` is Rayleigh, and ``inf`` a pure line of sight.
+        gain_db: scales the power of H, direct path included, in dB.
+        direct_db: scales the power of the direct path, in dB. ``None`` blocks it beside surfaces,
+            and means 0 dB where there is no surface.
+        seed: fixes the geometry, the scatter and the surface's first setting.
+        subcarriers: F. With more than one, the link is OFDM and all share one surface setting.
+        spacing_hz: between two subcarriers, in hertz.
+        delay_spread_s: the RMS spread of each hop's scatter in seconds. Its power falls
+            exponentially with the delay. At 0 all subcarriers have the same scatter.
+        prefix_s: the cyclic prefix in seconds; by default a fourteenth of a symbol.
+        transmitters: how many devices share the ``n_tx`` antennas equally, or a list of each one's
+            antennas. Each is an array of its own, with its own line of sight.
         tx_poses: one for each of the ``transmitters``. By default several stand evenly on a level
             circle round ``tx_pose``, whose radius is a quarter of the way to the receiver.
 
-    See :class:`FadingChannel` and :class:`Channel` for the other arguments.
+    Example:
+        >>> ends = {"tx_pose": (0, 0, 1.5, 45), "rx_pose": (6, 0, 1.5, 135)}
+        >>> room = GeometricChannel(4, 4, **ends, surface_poses=[(3, 3, 2, -90)], carrier_hz=3.5e9)
+        >>> round(room.noise_db)  # In dBW.
+        -137
     """
 
     @cpu_by_default()

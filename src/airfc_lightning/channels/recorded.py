@@ -44,8 +44,9 @@ class ArrayChannel(Channel):
     """Given realisations, taken in order from ``index`` and then from the start again.
 
     Args:
-        h1: ``[S, M, n_tx]``; S may be absent, or last.
-        h2: ``[S, n_rx, M]``.
+        h1: the hop to the surface, complex ``[S, M, n_tx]``. S counts realisations, and may be
+            absent or last.
+        h2: the hop from the surface, complex ``[S, n_rx, M]``.
         hd: the direct path ``[S, n_rx, n_tx]``, if there is one. Without ``h1`` and ``h2`` it
             serves a ``DirectMedium``.
         g: the surface's mutual coupling ``[M, M]``, or such matrices stacked as ``h1``'s are. It
@@ -60,9 +61,10 @@ class ArrayChannel(Channel):
             several, a matrix that has no ``f`` is the same on each.
         conjugate: the matrices that are given conjugated, such as ``["H2"]``.
         surfaces: how many surfaces the M elements belong to; it changes only pictures.
+        index: the first realisation to use, from 0.
         realisation_axis: where S is, if the shapes fit both ways.
         skip_dead: drop realisations that are all zero or not finite, rather than refuse them.
-        gain_db: scales the power of H.
+        gain_db: scales the power of H, in dB.
         bandwidth_hz: says that the amplitudes are physical, and gives a channel use its time. With
             several subcarriers, ``spacing_hz`` takes its place.
         delays_s: those of the paths, in seconds: ``[paths]``, ``[S, paths]``, or one for each
@@ -71,6 +73,7 @@ class ArrayChannel(Channel):
         subcarriers: on how many the paths' response is worked out.
         spacing_hz: between subcarriers. With it, a band whose gain is below −30 dB is physical.
         prefix_s: the cyclic prefix; by default a fourteenth of a symbol.
+        seed: fixes the surface's first setting, and the impairments.
 
     Attributes:
         kept: the number, in the input, of each realisation in the order of use.
@@ -232,15 +235,48 @@ class ArrayChannel(Channel):
 
 
 class FileChannel(ArrayChannel):
-    """The ``H1``, ``H2`` and optional ``Hd`` of a file of arrays, in any letter case.
+    """Realisations from a file of arrays, such as measured or ray-traced ones.
 
-    ``h1_key``, ``h2_key`` and ``hd_key`` give other names, with dots inside structs and cells.
-    ``h2_path`` and ``hd_path`` give a matrix a file of its own. ``delay_key`` names the delays of
-    the paths, or lists a name or ``None`` for each matrix. See :class:`ArrayChannel` for the rest.
+    The file holds ``H1`` ``[S, M, n_tx]``, ``H2`` ``[S, n_rx, M]`` and perhaps the direct path
+    ``Hd`` ``[S, n_rx, n_tx]``, in any letter case. S counts realisations; it may be absent or last.
 
-    ``coupling_key`` names the surface's mutual coupling in ``path``, and ``coupling=False`` ignores
-    it. Many files call their first hop ``G``, so that default counts only if it is spelt so, is
-    M×M, and the hops have their default names.
+    Args:
+        path: a NumPy, MATLAB, HDF5, PyTorch, safetensors or CSV file.
+        h2_path: another file for H2; by default it is in ``path``.
+        hd_path: the same for Hd.
+        h1_key: the name of H1 in the file, with dots inside structs and cells.
+        h2_key: that of H2.
+        hd_key: that of Hd; ``None`` ignores a direct path.
+        coupling_key: that of the surface's mutual coupling ``[M, M]``. Many files call their first
+            hop ``G``, so this default counts only if it is spelt so, is M×M, and the hops have
+            their default names.
+        coupling: false ignores the mutual coupling.
+        h1_axes: a letter for each axis of H1, as for ``ArrayChannel``. Without it, the one usual
+            layout that fits all the arrays is taken.
+        h2_axes: the same for H2.
+        hd_axes: the same for Hd.
+        subcarrier: which of the file's to take: a number from 0, a list of them, or ``"all"``.
+        conjugate: the matrices that the file holds conjugated, such as ``["H2"]``.
+        surfaces: how many surfaces the M elements belong to; it changes only pictures.
+        index: the first realisation to use, from 0. The others follow in order, and wrap round.
+        realisation_axis: where S is, if the shapes fit both ways.
+        skip_dead: drop realisations that are all zero or not finite, rather than refuse them.
+        gain_db: scales the power of H, in dB.
+        bandwidth_hz: says that the amplitudes are physical, and gives a channel use its time. With
+            several subcarriers, ``spacing_hz`` takes its place.
+        delay_key: the name of the paths' delays in seconds, or a list with a name or ``None`` for
+            each matrix. Without it, paths are summed.
+        subcarriers: on how many the paths' response is worked out.
+        spacing_hz: between subcarriers. With it, a band whose gain is below −30 dB is physical.
+        prefix_s: the cyclic prefix; by default a fourteenth of a symbol.
+        seed: fixes the surface's first setting, and the impairments.
+
+    Example:
+        >>> import numpy as np
+        >>> np.savez("room.npz", H1=np.full((10, 16, 4), 1j), H2=np.full((10, 2, 16), 1j))
+        >>> channel = FileChannel("room.npz")
+        >>> channel.recorded, channel.n_tx, channel.n_rx
+        (10, 4, 2)
     """
 
     def __init__(

@@ -63,16 +63,26 @@ class Channel(ABC):
         seed: fixes the geometry, the scatter and the surface's first setting.
 
     Attributes:
-        noise_db: the σ² that a link uses unless it is given one.
+        noise_db: the σ² in dB that a link uses unless it is given one.
         bandwidth_hz: of one subcarrier, if powers are in watts; ``None`` if it is normalised.
         ofdm_band: the subcarriers. With several, each matrix is ``[F, to, from]``.
         recorded: how many realisations exist, or ``None`` for a model that never runs out.
         description: what was read, in one line for summaries; empty for a model.
-        reports_loss: whether summaries and metrics give :func:`loss_db`.
+        reports_loss: whether summaries and metrics give the power lost on the way.
         fades: false if every realisation is the same.
         layer_shape: the rows and columns of every surface, if pictures should show them so.
         coupling_may_be_fitted: whether its G is known only up to D G D⁻¹, for a diagonal D.
         tx_sizes: the antennas of each transmitter that the model places; empty if it places none.
+
+    Example:
+        >>> class Rayleigh(Channel):
+        ...     def draw(self, route, index, generator):
+        ...         count = self.elements_on(route)
+        ...         h1 = torch.randn(count, self.n_tx, dtype=torch.complex64, generator=generator)
+        ...         h2 = torch.randn(self.n_rx, count, dtype=torch.complex64, generator=generator)
+        ...         return Realisation((h1, h2))
+        >>> ParallelMedium(Rayleigh(n_tx=4, n_rx=2, elements=16)).matrix().shape
+        torch.Size([2, 4])
     """
 
     noise_db: float = 0.0
@@ -104,16 +114,23 @@ class Channel(ABC):
 
     @abstractmethod
     def draw(self, route: Route, index: int, generator: torch.Generator) -> Realisation:
-        """Realisation number ``index`` along ``route``, with all randomness from ``generator``."""
+        """Make one realisation.
+
+        Args:
+            route: the surfaces met at each reflection: ``((0, 1),)`` is two side by side, and
+                ``((0,), (1,))`` two in turn. ``self.elements_on(route)`` counts their elements.
+            index: the realisation's number, from 0.
+            generator: the source of all randomness.
+        """
 
     def mean(self, route: Route) -> Realisation:
-        """The part that every realisation shares; ageing keeps it and renews the rest."""
+        """The part that every realisation along ``route`` shares. Ageing renews only the rest."""
         raise InputError(
             f"{type(self).__name__} has no fading model, so it cannot age. Set doppler_hz to 0."
         )
 
     def aligned_phases(self, route: Route) -> Tensor:
-        """Phases ``[elements]`` chosen from geometry alone; zero, a mirror, if there is none."""
+        """Radians ``[M]`` for the elements on ``route``, from geometry alone; by default zero."""
         return torch.zeros(self.elements_on(route))
 
     def elements_on(self, route: Route) -> int:

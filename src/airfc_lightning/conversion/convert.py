@@ -82,6 +82,7 @@ def convert(
     the first layer that differs is named.
 
     Args:
+        model: the digital model, which is left unchanged.
         medium: the link; each layer gets its own copy and surface setting. A bare channel means
             the paper's medium. This, ``power_db`` and ``noise_db`` also take a dict from names or
             patterns to values, in which a layer takes the first match. A pattern that matches no
@@ -92,8 +93,8 @@ def convert(
             patterns, or a predicate of ``(name, layer)``. An ``nn.MultiheadAttention`` has the
             layers ``q_proj``, ``k_proj``, ``v_proj`` and ``out_proj``.
         exclude: those of them to keep digital. An ``out_proj`` keeps its whole attention so.
-        power_db: the mean power of one channel use.
-        noise_db: σ² per antenna; ``-inf`` is noiseless, and ``None`` takes the channel's.
+        power_db: the mean power of one channel use, in dB.
+        noise_db: σ² per antenna in dB; ``-inf`` is noiseless, and ``None`` takes the channel's.
         objective: ``weights``, ``activations``, or ``task`` for a model that returns logits.
         solver: ``JointSolver()`` by default.
         tile: the most outputs and complex inputs in a tile; by default ``(n_rx, n_tx)``, times
@@ -112,6 +113,13 @@ def convert(
         uses: the channel uses in time that each tile takes, on each of the channel's subcarriers.
         transmitters: the separate devices that hold a linear layer's inputs: a number of equal
             ones, or a list of :class:`Transmitter`. It takes a dict, as ``medium`` does.
+
+    Example:
+        >>> model = nn.Sequential(nn.Linear(8, 16), nn.ReLU(), nn.Linear(16, 3))
+        >>> inputs = torch.randn(64, 8)
+        >>> air = convert(model, RicianChannel(8, 8, elements=32), inputs, layers="0")
+        >>> air(inputs).shape
+        torch.Size([64, 3])
     """
     require(
         objective in get_args(Objective),

@@ -45,6 +45,17 @@ def export_links(model: nn.Module, path: str | Path) -> None:
     A connected surface has ``Theta`` in place of ``v``. An active one has its gains in ``v``, and
     adds noise of ``stage_noise_power`` at each element. A measured table adds ``control``, the
     value that gives each element its ``v``.
+
+    Args:
+        model: the result of ``convert`` or ``adapt``, or a model with an ``AdaptiveLinear``.
+        path: the file to write, which must end in ``.npz``.
+
+    Example:
+        >>> import numpy as np
+        >>> model, inputs = nn.Sequential(nn.Linear(8, 4)), torch.randn(64, 8)
+        >>> export_links(convert(model, RicianChannel(6, 6, elements=16), inputs), "links.npz")
+        >>> np.load("links.npz")["0/v"].shape  # One tile, and 16 elements.
+        (1, 16)
     """
     path = Path(path).expanduser()
     require(path.suffix.lower() == ".npz", f"{path} must end in .npz.")

@@ -38,26 +38,38 @@ NOMINAL_BATCH = 32
 
 
 class AirLinear(Link):
-    """y = F2 (H F1 x + n) + b, from real or complex ``[..., n_in]`` to complex ``[..., n_out]``.
+    """A layer that is computed over the air, y = F2 (H F1 x + n) + b, and trained as it is.
+
+    It takes real or complex ``[..., n_in]``, and gives complex ``[..., n_out]``.
 
     Add :func:`penalty` to the loss. Training may overshoot the power and the surface's amplitude
     limit; evaluation never does. The link computes in float32, or in float64 after ``.double()``.
 
     Args:
-        medium: carries the signal, and sets the antenna counts. A bare channel means the paper's
-            medium.
-        power_db: the transmit budget P.
-        noise_db: σ² per antenna; ``-inf`` is noiseless, and ``None`` takes the medium's.
-        budget: whether P is for a whole batch or for a channel use; see ``PowerNormalisation``.
+        n_in: the features of an input.
+        n_out: the features of an output.
+        medium: carries the signal, and sets the antenna counts. A bare channel means
+            ``ParallelMedium(channel)``.
+        power_db: the transmit budget P, in dB.
+        noise_db: σ² per antenna in dB; ``-inf`` is noiseless, and ``None`` takes the medium's.
+        budget: ``per_batch`` shares P over a whole batch, as the paper does. ``per_sample`` gives
+            P to each channel use, on average. ``None`` scales nothing.
         distributed: train without channel knowledge, by noisy feedback over the reverse link.
             A tunable surface is then learnt by probing; give it a higher rate, such as 0.05.
         whiten: whiten the received signal before the combiner.
+        bias: whether there is a b.
         seed: fixes the first weights and the noise. Give each layer its own.
         transceiver: the form of F1 and F2: ``full``, ``diagonal`` or ``scalar``.
         uses: the channel uses in time over which one sample is spread, on each of the channel's
             subcarriers. Every such slot has the budget P and its own noise.
         transmitters: the separate devices that hold the inputs: a number of equal ones, each with
             a run of the inputs and of the antennas and P/K, or a list of :class:`Transmitter`.
+
+    Example:
+        >>> layer = AirLinear(8, 4, RicianChannel(6, 6, elements=32), budget="per_sample")
+        >>> outputs = layer(torch.randn(32, 8))
+        >>> outputs.shape, outputs.dtype
+        (torch.Size([32, 4]), torch.complex64)
     """
 
     receive_gain: Tensor

@@ -40,12 +40,14 @@ _KEPT = "_kept_matrix"
 
 
 class SimulatedMedium(Medium):
-    """Signals cross the true channel, while :meth:`matrix` and :meth:`predict` use the estimate.
+    """What ``ParallelMedium``, ``CascadeMedium`` and ``DirectMedium`` have in common.
+
+    Signals cross the true channel, while :meth:`matrix` and :meth:`predict` use the estimate.
 
     Args:
         channel: draws the realisations.
-        surface: the element model; unit modulus by default.
-        impairments: what sets the truth apart from the estimate.
+        surface: the element model; ``UnitSurface()`` by default.
+        impairments: the ways in which the link falls short of the ideal.
 
     Attributes:
         setting: the surface's parameters. They start at random phases if the surface is tunable,
@@ -53,6 +55,13 @@ class SimulatedMedium(Medium):
         response_class: makes H of a realisation and a setting; a subclass may name its own.
             By default it is the product of the hops, with the mutual coupling if there is a G.
         held_out: how many of a recorded channel's realisations are kept apart from a pool.
+
+    Example:
+        >>> medium = ParallelMedium(RicianChannel(4, 4, elements=16))
+        >>> first = medium.matrix()
+        >>> medium.redraw(1)
+        >>> torch.equal(medium.matrix(), first)
+        False
     """
 
     response_class: type[Response] = ProductOfHops
@@ -438,7 +447,18 @@ class SimulatedMedium(Medium):
 
 
 class ParallelMedium(SimulatedMedium):
-    """The paper's medium: one reflection off all surfaces at once, H = H2 diag(v) H1 (+ Hd)."""
+    """The paper's medium: one reflection off all surfaces at once, H = H2 diag(v) H1 (+ Hd).
+
+    Args:
+        channel: draws the realisations.
+        surface: the element model; ``UnitSurface()`` by default.
+        impairments: the ways in which the link falls short of the ideal.
+
+    Example:
+        >>> medium = ParallelMedium(RicianChannel(4, 2, elements=16, surfaces=2))
+        >>> [tuple(hop.shape) for hop in medium.truth.hops]
+        [(16, 4), (2, 16)]
+    """
 
     @staticmethod
     def plan_route(surfaces: int) -> Route:
@@ -446,7 +466,18 @@ class ParallelMedium(SimulatedMedium):
 
 
 class CascadeMedium(SimulatedMedium):
-    """Multi-hop: the signal bounces over the surfaces in turn."""
+    """A medium of several hops, in which the signal meets the surfaces in turn.
+
+    Args:
+        channel: draws the realisations.
+        surface: the element model; ``UnitSurface()`` by default.
+        impairments: the ways in which the link falls short of the ideal.
+
+    Example:
+        >>> medium = CascadeMedium(RicianChannel(4, 2, elements=16, surfaces=2))
+        >>> [tuple(hop.shape) for hop in medium.truth.hops]
+        [(8, 4), (8, 8), (2, 8)]
+    """
 
     @staticmethod
     def plan_route(surfaces: int) -> Route:
@@ -454,7 +485,18 @@ class CascadeMedium(SimulatedMedium):
 
 
 class DirectMedium(SimulatedMedium):
-    """Plain MIMO, H = Hd: the baseline without a surface."""
+    """Plain MIMO without a surface, in which H is the direct path Hd.
+
+    Args:
+        channel: draws the realisations.
+        surface: is not used, and must not amplify.
+        impairments: the ways in which the link falls short of the ideal.
+
+    Example:
+        >>> medium = DirectMedium(RicianChannel(4, 2))
+        >>> torch.equal(medium.matrix(), medium.truth.direct)
+        True
+    """
 
     @staticmethod
     def plan_route(surfaces: int) -> Route:
