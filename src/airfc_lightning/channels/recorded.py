@@ -272,7 +272,6 @@ class FileChannel(ArrayChannel):
         seed: fixes the surface's first setting, and the impairments.
 
     Example:
-        >>> import numpy as np
         >>> np.savez("room.npz", H1=np.full((10, 16, 4), 1j), H2=np.full((10, 2, 16), 1j))
         >>> channel = FileChannel("room.npz")
         >>> channel.recorded, channel.n_tx, channel.n_rx

@@ -51,7 +51,6 @@ def export_links(model: nn.Module, path: str | Path) -> None:
         path: the file to write, which must end in ``.npz``.
 
     Example:
-        >>> import numpy as np
         >>> model, inputs = nn.Sequential(nn.Linear(8, 4)), torch.randn(64, 8)
         >>> export_links(convert(model, RicianChannel(6, 6, elements=16), inputs), "links.npz")
         >>> np.load("links.npz")["0/v"].shape  # One tile, and 16 elements.

@@ -77,7 +77,7 @@ class TableSurface(Surface):
         return reflection, lambda gradient: (gradient * slope.conj()).real * ~is_held
 
     def control(self, setting: Tensor) -> Tensor:
-        """What to apply to each element for ``setting``, in the table's unit: float64, on the CPU."""
+        """Each element's control for ``setting``, in the table's unit: float64, on the CPU."""
         row, share, _ = self._locate(setting.detach())
         values, row = torch.from_numpy(self._control), row.cpu()
         return values[row].lerp(values[row + 1], wide_on_cpu(share))

@@ -55,7 +55,7 @@ class Twin:
         return self.coupled_error_db if self.is_coupled else self.uncoupled_error_db
 
     def matrix(self, v: ArrayLike) -> np.ndarray:
-        """The predicted H ``[..., n_rx, n_tx]`` for reflection coefficients ``[..., M]``."""
+        """The predicted H ``[..., n_rx, n_tx]`` for the coefficients ``v``, ``[..., M]``."""
         patterns, elements = np.asarray(v), len(self.G)
         require(
             patterns.shape[-1:] == (elements,),
@@ -65,7 +65,7 @@ class Twin:
         return flat.reshape(*patterns.shape[:-1], *self.Hd.shape)
 
     def save(self, path: str | Path) -> None:
-        """Write a channel file, ``.npz`` or ``.mat``, for ``FileChannel`` or ``channel=file``."""
+        """Write a file for ``FileChannel`` to ``path``, which ends in ``.npz`` or ``.mat``."""
         file = Path(path).expanduser()
         require(file.suffix.lower() in ENDINGS, f"path={path} must end in {' or '.join(ENDINGS)}.")
         names = "H1", "H2", "Hd", "G", "coupled_error_db", "uncoupled_error_db"
