@@ -77,8 +77,8 @@ markdown_extensions:
 
 plugins:
   - search:
-      # Also splits config keys, so that "coherence" finds channel.coherence.
-      separator: '[\s\-,:=/()\[\]]+|\.(?!\d)'
+      # A config key such as channel.coherence stays one word, and a full stop is dropped.
+      separator: '[\s\-,:=/()\[\]]+|\.(?![\w])'
   - mkdocstrings:
       handlers:
         python:

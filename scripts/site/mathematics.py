@@ -14,12 +14,18 @@ FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>',
 
 
 def mathml(latex: str, display: str) -> str:
-    # The converter knows "aligned" only by its other name.
-    markup = convert(latex.replace("{aligned}", "{split}"), display=display)
+    # The converter knows "aligned" only by its other name, and gives \lVert and \rVert two sizes.
+    latex = re.sub(r"(?<!\\left)(?<!\\right)\\[lr]Vert", r"\\|", latex)
+    root = ElementTree.fromstring(convert(latex.replace("{aligned}", "{split}"), display=display))
     # It prints a command that it does not know, where it should fail.
-    if unknown := re.search(r"\\\w+", " ".join(ElementTree.fromstring(markup).itertext())):
+    if unknown := re.search(r"\\\w+", " ".join(root.itertext())):
         raise ValueError(f"{unknown[0]} is not known")
-    return markup
+    for element in root.iter():
+        element.tag = element.tag.rpartition("}")[2]  # HTML takes no namespaces.
+        if element.tag == "mo" and element.text in set("()|‖/"):
+            # TeX sets these tight, and browsers would space them as they do a plus.
+            element.attrib |= {"lspace": "0", "rspace": "0"}
+    return ElementTree.tostring(root, encoding="unicode")
 
 
 def on_page_content(content: str, page: Page, **_: object) -> str:

@@ -40,7 +40,8 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     reference = config.extra["reference"]
     page_of = {package: page for page, own in reference["pages"].items() for package in own}
     entries = defaultdict(list)
-    for name, package in public_names().items():
+    # Functions come first, as most classes beside them are their arguments and results.
+    for name, package in sorted(public_names().items(), key=lambda own: not own[0].islower()):
         entries[page_of[package]].append(entry(name, reference["methods"].get(name, [])))
     for page, own in entries.items():
         content = "\n".join([OPENING, *own])
