@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.linalg import block_diag, sqrtm
 from scipy.optimize import minimize
@@ -27,6 +27,7 @@ def least_error_of_a_sum(amplitudes, noise):
     return min((np.maximum(1 - a * weakest, 0) ** 2).sum() + a**2 * noise for a in scales)
 
 
+@example(16, 10, 20, 27)  # A device starts at its budget, and must back off.
 @given(st.integers(2, 12), st.integers(-20, 50), st.sampled_from([0, 40]), st.integers(0, 99))
 def test_a_sum_has_the_error_of_the_closed_form(count, power_db, spread_db, seed):
     gains = gaussian(1, count, seed=seed) * np.logspace(0, -spread_db / 20, count)

@@ -29,6 +29,8 @@ from airfc_lightning.solvers.transceiver import mmse_combiner
 DRY_AMPLITUDE = 0.05
 # Less noise than this share of what can arrive would leave the Gram matrices singular.
 LEAST_NOISE = 1e-12
+# At exactly its budget a device's power has no gradient, so the last descent starts just inside.
+NEARLY_FULL = 1 - 1e-4
 ITERATIONS_OF_A_START = 60
 ITERATIONS_IN_SEARCH = 15
 ITERATIONS_AT_END = 1500
@@ -75,6 +77,7 @@ class SeparateCost(Cost):
         return float(costs.sum()), pull_back(torch.from_numpy(in_matrix))
 
     def transceiver(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
+        self._held = NEARLY_FULL * self._best(matrix, 0)
         blocks = self._best(matrix, ITERATIONS_AT_END)
         precoder = torch.from_numpy(blocks if self._coupling is None else blocks @ self._coupling)
         # At most n_in directions arrive, however many slots there are.
