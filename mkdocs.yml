@@ -36,6 +36,7 @@ nav:
       - results-solvers.md
       - results-physical.md
       - results-wideband.md
+      - results-transmitters.md
       - results-coupling.md
       - performance.md
       - reproduction.md

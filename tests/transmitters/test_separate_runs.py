@@ -1,6 +1,7 @@
 """Several transmitters under the commands."""
 
 import json
+import runpy
 import shutil
 import sys
 from pathlib import Path
@@ -8,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from support import ROOT, close, gaussian
+from support import ROOT, close, gaussian, rows_of
 from torch import nn
 
 from airfc_lightning import runs
@@ -88,12 +89,14 @@ def test_an_older_run_is_tested_under_faults_that_it_never_knew(evaluate):
     assert evaluate("old", "impairments.silence.transmitters=[1]")["link/radiated_power"] == 0
 
 
+@pytest.mark.slow
 def test_a_fault_in_the_test_leaves_an_aged_channel_as_it_was(train, evaluate):
     usual = train("run", *SMALL, "impairments.ageing.doppler_hz=100", "link.noise_db=-inf")
     again = evaluate("run", "impairments.sync.std_deg=1e-4")
     assert again["test/loss"] == pytest.approx(usual["test/loss"], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_each_draw_has_new_faults_even_without_noise(train, capsys):
     found = train(
         "run", *SMALL, "impairments.sync.std_deg=30", "link.noise_db=-inf", "test.draws=2"
@@ -127,3 +130,17 @@ def test_the_examples_sensors_learn_and_each_sees_only_its_patch(command, sensor
     changed[..., :14, 14:] = images[..., :14, 14:]
     is_same = (sent(images) == sent(changed)).all(0)
     assert is_same.tolist() == [False] * 4 + [True] * 4 + [False] * 8
+
+
+@pytest.mark.slow
+def test_the_figure_compares_at_equal_energy_and_goes_on_where_it_stopped(monkeypatch):
+    for seeds in ("2", "3"):
+        options = "out", "--sensors", "2", "--epochs", "2", "--seeds", seeds
+        monkeypatch.setattr(sys, "argv", ["sensors.py", *options])
+        runpy.run_path(str(ROOT / "scripts/figures/sensors.py"), run_name="__main__")
+    points = rows_of("out/points.csv")
+    assert len(points) == 3 * 9 and Path("out/sensors.png").is_file()
+    for point in points:
+        assert float(point["uses"]) == (2 if point["scheme"] == "in turns" else 1)
+        energy_db = -18 if point["scheme"] == "one silent" else -15
+        assert float(point["energy_db"]) == pytest.approx(energy_db, abs=1)
