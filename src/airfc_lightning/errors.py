@@ -1,8 +1,19 @@
 """The error that blames the input rather than the code."""
 
+from typing import Any
+
+from airfc_lightning.python_terms import for_caller
+
 
 class InputError(ValueError):
     """A setting or file that cannot be used. The message names the cause and the way out."""
+
+    def __init__(self, *message: Any) -> None:
+        super().__init__(*(for_caller(own) if isinstance(own, str) else own for own in message))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A worker's error was worded there, and the thread that unpickles it is in no command.
+        return type(self), (), vars(self) | {"args": self.args}
 
 
 class Diverged(InputError):

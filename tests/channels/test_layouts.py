@@ -121,7 +121,7 @@ def test_each_shape_is_read_right_or_warned_of_or_refused(layout, warnings_logge
         arrays = [stored_as(*hop, layout)[0] for hop in zip(truth, SIDES, strict=True)]
         found, told = outcome(arrays, truth, warnings_logged)
         assert found == expected.get(size, "right"), size
-        offered = re.findall(r"h1_axes=(\w+)\W+(?:channel\.)?h2_axes=(\w+)", told)
+        offered = re.findall(r'h1_axes="(\w+)", h2_axes="(\w+)"', told)
         assert bool(offered) == (found != "right"), size
         if found != "right":
             offered = [axes for axes in offered if found != "refused" or "f" not in "".join(axes)]
@@ -184,19 +184,16 @@ def test_a_subcarrier_is_picked_and_the_centre_is_suggested(warnings_logged):
     assert holds(ArrayChannel(h1, h2, subcarrier=2), h1[..., 2], h2[..., 2])
     with pytest.raises(InputError, match="0 to 3"):
         ArrayChannel(h1, h2, subcarrier=4)
-    with pytest.raises(InputError, match=r"the centre, set .* channel.subcarrier=2\."):
+    with pytest.raises(InputError, match=r"the centre, set .* subcarrier=2\."):
         ArrayChannel(h1, h2)
     ArrayChannel(h1[0].reshape(1, 8, 1, 5, 1, 4), h2[0].reshape(1, 6, 1, 8, 1, 4))
-    assert "channel.subcarrier=2 takes the centre" in warnings_logged[-1]
+    assert "subcarrier=2 takes the centre" in warnings_logged[-1]
 
 
 def following(told, after, *arrays):
     """The channel as read with the keys of the first advice after the words ``after``."""
-    keys = re.search(r"(channel\.\w+=\w+ ?)+", told.partition(after)[2])[0]
-    options = dict(re.findall(r"channel\.(\w+)=(\w+)", keys))
-    if "subcarrier" in options:
-        options["subcarrier"] = int(options["subcarrier"])
-    return ArrayChannel(*arrays, **options)
+    arguments = re.search(r'(\w+=["\w]+(, )?)+', told.partition(after)[2])[0]
+    return ArrayChannel(*arrays, **eval(f"dict({arguments})"))
 
 
 def whole_gaussian(*shape):
@@ -245,7 +242,7 @@ def test_real_pairs_are_warned_of(warnings_logged):
     assert holds(ArrayChannel(*pairs, h1_axes="mtc", h2_axes="rmc"), H1[:1], H2[:1])
     assert not warnings_logged
     assert "real-valued" in ArrayChannel(*pairs).description
-    assert "channel.h1_axes=mtc channel.h2_axes=rmc" in warnings_logged[0]
+    assert 'h1_axes="mtc", h2_axes="rmc"' in warnings_logged[0]
 
 
 @pytest.mark.parametrize("key", ["D", "ch.direct", "Hd.0"])
@@ -257,7 +254,7 @@ def test_an_unused_direct_path_is_named(key, warnings_logged):
     assert holds(FileChannel("c.mat"), H1, H2)
     assert holds(FileChannel("c.mat", hd_key=key), H1, H2, HD)
     (warning,) = warnings_logged
-    assert f"channel.hd_key={key}" in warning
+    assert f'hd_key="{key}"' in warning
 
 
 def test_a_cell_of_matrices_holds_the_realisations(warnings_logged):
@@ -273,7 +270,7 @@ def test_a_cell_of_matrices_holds_the_realisations(warnings_logged):
 def test_a_direct_path_alone_serves_only_the_direct_medium():
     np.savez("c.npz", Hd=HD[:, :5])
     assert np.allclose(DirectMedium(FileChannel("c.npz", index=1)).matrix(), HD[1, :5])
-    with pytest.raises(InputError, match="medium=direct"):
+    with pytest.raises(InputError, match="DirectMedium"):
         ParallelMedium(FileChannel("c.npz"))
     with pytest.raises(InputError, match="hd_axes=srt"):
         ArrayChannel(hd=HD)

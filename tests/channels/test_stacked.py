@@ -74,9 +74,9 @@ def test_a_refusal_of_gain_names_a_thickness_that_works(keys):
         (lambda: StackedChannel(4, 4, 100, 3), r"75 \(5×5 each\) or 108"),
         (lambda: StackedChannel(4, 4, 20_000, 2), "limit is 50,000,000"),
         (lambda: StackedChannel(4, 4, pitch=float("nan")), "pitch=nan"),
-        (lambda: StackedChannel(4, 4, gain_db=-3), "fading=true"),
-        (lambda: ParallelMedium(StackedChannel(4, 4, 8, 2)), "medium=cascade"),
-        (lambda: DirectMedium(StackedChannel(4, 4, 8, 2)), "medium=cascade"),
+        (lambda: StackedChannel(4, 4, gain_db=-3), "fading=True"),
+        (lambda: ParallelMedium(StackedChannel(4, 4, 8, 2)), "CascadeMedium"),
+        (lambda: DirectMedium(StackedChannel(4, 4, 8, 2)), "CascadeMedium"),
         (lambda: CascadeMedium(StackedChannel(4, 4), None, [Ageing(5)]), "cannot age"),
     ],
 )

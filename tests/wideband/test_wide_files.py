@@ -30,7 +30,7 @@ def drawn(channel, index=0, route=ROUTE):
 
 
 def keys_in(text):
-    return dict(re.findall(r"channel\.(\w+)=(\w+)", text))
+    return dict(re.findall(r'(\w+)="?(\w+)', text))
 
 
 @pytest.mark.parametrize("choice", ["all", [1, 2, 3], [4, 0], range(2), np.array([3, 1])])
@@ -60,7 +60,7 @@ def test_refusals_offer_the_whole_band_and_never_guess_its_axis():
     offers = re.findall(r"set ([^(]+?=all)\.", str(refused.value).partition("take them all")[2])
     counts = [ArrayChannel(hd=hd, **keys_in(own)).ofdm_band.subcarriers for own in offers]
     assert counts == [2, 5] and "the centre" in str(refused.value)
-    with pytest.raises(InputError, match=r"srtf \(.*F=2\) or channel.hd_axes=sfrt \(.*F=5\)"):
+    with pytest.raises(InputError, match=r'srtf" \(.*F=2\) or hd_axes="sfrt" \(.*F=5\)'):
         ArrayChannel(hd=hd, subcarrier="all")
 
 
@@ -82,8 +82,8 @@ TAU = np.arange(5) * 1e-7
         (HOPS, {"subcarrier": []}, "must be all"),
         (HOPS, {"subcarrier": "every"}, "must be all"),
         ((gaussian(3, 6, 2), gaussian(3, 4, 6)), {"subcarrier": "all"}, "Name their axis f"),
-        (HOPS, BAND, "channel.subcarrier=all"),
-        (HOPS, PATHS | {"delays_s": TAU, "subcarriers": 8}, "needs channel.spacing_hz"),
+        (HOPS, BAND, 'subcarrier="all"'),
+        (HOPS, PATHS | {"delays_s": TAU, "subcarriers": 8}, "needs spacing_hz"),
         (HOPS, PATHS | BAND | {"delays_s": TAU, "subcarrier": 0}, "one of the two ways"),
         (HOPS, PATHS | BAND | {"delays_s": TAU * 1e9}, "The unit is seconds"),
         (HOPS, PATHS | BAND | {"delays_s": TAU * math.nan}, "a delay of nan"),

@@ -1,6 +1,5 @@
 """Settles on one reading of a user's channel arrays, or says which keys would."""
 
-import logging
 from collections.abc import Sequence
 
 from airfc_lightning.channels.axes import (
@@ -26,8 +25,9 @@ from airfc_lightning.channels.layouts import (
 )
 from airfc_lightning.channels.subcarriers import Choice, numbers_of
 from airfc_lightning.errors import InputError, require
+from airfc_lightning.python_terms import logger_for_callers
 
-logger = logging.getLogger(__name__)
+logger = logger_for_callers(__name__)
 
 
 def settle(

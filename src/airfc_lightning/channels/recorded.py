@@ -310,7 +310,7 @@ class FileChannel(ArrayChannel):
         require(isinstance(coupling, bool), f"coupling={coupling} must be true or false.")
         require(
             not re.fullmatch(r"\.([syz]\d+p|ts)", Path(path).suffix.lower()),
-            f"{path} is a Touchstone file. Read it with channel=touchstone, or TouchstoneChannel.",
+            f"{path} is a Touchstone file. Read it with channel=touchstone.",
         )
         paths = {"H2": h2_path, "Hd": hd_path}
         variables = Variables(path, paths, keys, delay_key, coupling_key if coupling else None)

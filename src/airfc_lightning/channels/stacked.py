@@ -121,7 +121,7 @@ class StackedChannel(FadingChannel):
     def _check(self, route: Route) -> None:
         require(
             route == tuple((layer,) for layer in range(len(self.surface_sizes))),
-            "A wave crosses a stack's layers in turn. Use medium=cascade (CascadeMedium).",
+            "A wave crosses a stack's layers in turn. Use medium=cascade.",
         )
 
     def _grid(self, node: Node) -> tuple[int, float]:

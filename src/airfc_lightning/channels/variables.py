@@ -1,6 +1,5 @@
 """Finds H1, H2, Hd and G among the variables of a user's files."""
 
-import logging
 import math
 import shlex
 from collections import Counter
@@ -15,8 +14,9 @@ from airfc_lightning.channels.layouts import fitting
 from airfc_lightning.errors import InputError, require
 from airfc_lightning.files.containers import open_tree
 from airfc_lightning.files.tree import Tree, require_small
+from airfc_lightning.python_terms import logger_for_callers
 
-logger = logging.getLogger(__name__)
+logger = logger_for_callers(__name__)
 
 _IN_A_SOLUTION = {"F1", "F2", "weight_error", "noise_error"}
 

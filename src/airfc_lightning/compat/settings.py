@@ -1,7 +1,12 @@
 """Keeps the fingerprints that earlier releases gave their settings."""
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
+
+from airfc_lightning.errors import InputError
 
 # Keys that the first release lacked. At these values they are left out, so that its finished sweeps
 # and cached teachers keep their fingerprints.
@@ -95,6 +100,15 @@ def without_unset_file_keys(keys: dict[str, Any]) -> dict[str, Any]:
     unset: dict[str, Any] = {key: (None, []) for key in added}
     unset |= {"coupling_key": ("G",), "coupling": (True,)}
     return {k: v for k, v in keys.items() if v not in unset.get(k, ())}
+
+
+def keep_coupling_off(saved: Any, holds_coupling: Callable[[Path], bool]) -> None:
+    """Releases without the section ``test`` read no G from a channel file, so their runs do not."""
+    channel = saved.get("channel", {}) if isinstance(saved, dict) and "test" not in saved else {}
+    if channel.get("_target_") == "airfc_lightning.FileChannel":
+        with suppress(InputError):  # The channel itself will refuse such a file.
+            if holds_coupling(Path(channel["path"])):
+                channel["coupling"] = False
 
 
 def with_added_impairments(saved: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:

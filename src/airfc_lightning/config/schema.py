@@ -332,7 +332,7 @@ class RunSettings(LinkSettings):
         )
         require(
             self.network.middle
-            or self.network.target
+            or self.network.target is not None
             or not (self.traits.has_link or self.own_model),
             "network.middle=false leaves the link's layer out of the paper's network, so it needs "
             "mode=digital and no network of your own.",

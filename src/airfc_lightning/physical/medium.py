@@ -146,7 +146,7 @@ class Medium(FullPrecision, ABC):
         """H as far as it is known, complex ``[n_rx, n_tx]``."""
         raise InputError(
             f"{type(self).__name__} does not know its matrix H, so it serves distributed training "
-            "only: use mode=distributed, or AirLinear(..., distributed=True)."
+            "only: use mode=distributed."
         )
 
     def predict(self, signal: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """What comes before any search on a medium: checks, the starts, and the solvers' precision."""
 
-import logging
 from contextlib import AbstractContextManager
 from functools import cache
 
@@ -15,11 +14,12 @@ from airfc_lightning.layers.wide import wide_on_cpu
 from airfc_lightning.physical.amplification import Amplified, Levels
 from airfc_lightning.physical.media import SimulatedMedium, as_medium
 from airfc_lightning.physical.medium import Medium
+from airfc_lightning.python_terms import logger_for_callers
 from airfc_lightning.units import to_db
 
 HOPELESS_SNR_DB = -20.0
 
-logger = logging.getLogger(__name__)
+logger = logger_for_callers(__name__)
 
 
 def simulated(medium: Medium | Channel) -> SimulatedMedium:

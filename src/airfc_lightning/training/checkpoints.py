@@ -12,9 +12,11 @@ from lightning.pytorch.callbacks import Checkpoint as CheckpointCallback
 from lightning.pytorch.plugins.io import CheckpointIO
 from torch import nn
 
+from airfc_lightning.compat.settings import keep_coupling_off
 from airfc_lightning.errors import InputError, first_line, require
 from airfc_lightning.files.arrays import load_tensors
 from airfc_lightning.files.atomic import write_atomically
+from airfc_lightning.files.containers import open_tree
 from airfc_lightning.files.versions import (
     CHECKPOINT_FORMAT,
     CHECKPOINT_VERSION,
@@ -46,6 +48,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
     require_readable(path, checkpoint.get(VERSION_KEY), CHECKPOINT_VERSION)
     missing = {"config", "fingerprint", "state_dict", "curves"} - set(checkpoint)
     require(not missing, f"{path} lacks {', '.join(sorted(missing))}. Use another checkpoint.")
+    keep_coupling_off(checkpoint["config"], lambda file: "G" in open_tree(file))
     return checkpoint
 
 

@@ -1,6 +1,5 @@
 """How a network is optimised."""
 
-import logging
 import math
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
@@ -12,8 +11,9 @@ from torch.optim import Adam, Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from airfc_lightning.physical.medium import Medium
+from airfc_lightning.python_terms import logger_for_callers
 
-logger = logging.getLogger(__name__)
+logger = logger_for_callers(__name__)
 
 
 @dataclass(frozen=True)
