@@ -121,5 +121,5 @@ def test_what_would_go_round_such_a_method_is_refused():
         AirLinear(4, 4, Squares(channel), distributed=True)
     with pytest.raises(InputError, match=r"ReadsItsSetting\.matrix reads the setting"):
         solve(WEIGHT, ReadsItsSetting(channel))
-    with pytest.raises(InputError, match=r"OwnEstimate.*solver=joint"):
+    with pytest.raises(InputError, match=r"OwnEstimate.*JointSolver"):
         solve(WEIGHT, OwnEstimate(channel), solver=AlternatingSolver())

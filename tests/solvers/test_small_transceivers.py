@@ -169,7 +169,7 @@ class OwnSearch(JointSolver):
 def test_a_solver_of_full_matrices_serves_them_and_refuses_the_rest(solver_class):
     channel, solver = ArrayChannel(H1, H2), solver_class(max_iterations=2)
     assert solve(WEIGHT, channel, solver=solver).sum_error < (abs(WEIGHT) ** 2).sum()
-    with pytest.raises(InputError, match=r"transceiver=scalar\. Use solver=joint"):
+    with pytest.raises(InputError, match=r"transceiver=scalar\. Use JointSolver"):
         solve(WEIGHT, channel, solver=solver, transceiver="scalar")
 
 

@@ -214,7 +214,7 @@ def test_weighted_objectives_minimise_the_weighted_error_within_the_true_power()
 
 
 def test_what_cannot_be_solved_is_refused():
-    with pytest.raises(InputError, match="solver=joint"):
+    with pytest.raises(InputError, match="JointSolver"):
         solve(np.eye(2), CascadeMedium(RicianChannel(2, 2, 4, 2)), solver=AlternatingSolver())
     with pytest.raises(InputError, match="NaN"):
         solve([[math.nan]], RicianChannel(2, 2))

@@ -166,7 +166,7 @@ class OwnSearch(JointSolver):
 @pytest.mark.parametrize("surface", [ConnectedSurface(2), ActiveSurface(tunable=False)])
 def test_other_solvers_refuse(solver, surface):
     medium = medium_with(surface, False)
-    with pytest.raises(InputError, match="Use solver=joint"):
+    with pytest.raises(InputError, match="Use JointSolver"):
         solver.check_link(medium)
     with pytest.raises(InputError, match=type(surface).__name__):
         solve(WEIGHT, medium, solver=solver)

@@ -57,7 +57,7 @@ def test_refusals_offer_the_whole_band_and_never_guess_its_axis():
     hd = gaussian(7, 5, 3, 2)
     with pytest.raises(InputError) as refused:
         ArrayChannel(hd=hd)
-    offers = re.findall(r"set ([^(]+?=all)\.", str(refused.value).partition("take them all")[2])
+    offers = re.findall(r'set ([^(]+?="all")\.', str(refused.value).partition("take them all")[2])
     counts = [ArrayChannel(hd=hd, **keys_in(own)).ofdm_band.subcarriers for own in offers]
     assert counts == [2, 5] and "the centre" in str(refused.value)
     with pytest.raises(InputError, match=r'srtf" \(.*F=2\) or hd_axes="sfrt" \(.*F=5\)'):
