@@ -130,14 +130,20 @@ COLUMNS = (
     "mode=distributed",
     "mode=emulation solver=alternating",
     "mode=emulation solver=joint",
+    "mode=adaptive adaptive.pool=2",
 )
 # Values for what the table leaves open.
-EXAMPLES = {"=b": "=2", "=g": "=2", "=…": "=2", "=file": "=file channel.path=c.npz"}
+EXAMPLES = dict.fromkeys(("=b", "=g", "=F", "=T", "=K", "=…"), "=2") | {
+    "=file": "=file channel.path=c.npz",
+    "=sim": "=sim channel.fading=true",
+    "=table": "=table ris.path=cell.csv",
+    "=touchstone": "=touchstone channel.path=c.s6p channel.tx_ports=[1,2] channel.rx_ports=[3,4]",
+}
 
 
 def table_of_parts():
     page = (ROOT / "docs/physical-layer.md").read_text(encoding="utf-8")
-    for line in page.split("\n\n")[1].splitlines()[2:]:
+    for line in page[page.index("| part |") :].partition("\n\n")[0].splitlines()[2:]:
         _, named, *cells = (cell.strip() for cell in line.strip("|").split("|"))
         for config in re.findall(r"`([^.].*?)`", named):
             config = re.sub(
@@ -150,7 +156,10 @@ def table_of_parts():
 @pytest.mark.parametrize(("config", "cells"), list(table_of_parts()), ids=lambda own: str(own)[:30])
 def test_the_table_of_parts_says_what_is_refused(config, cells):
     Path("tiny_parts.py").write_text(TINY)
-    np.savez("c.npz", H1=gaussian(8, 4), H2=gaussian(3, 8))
+    np.savez("c.npz", H1=gaussian(5, 8, 4), H2=gaussian(5, 3, 8))
+    Path("cell.csv").write_text("Volts,Magnitude (dB),Phase (deg)\n0,-1,35\n1,-7,95\n2,-6,-85")
+    scattering = " ".join(map(str, 0.1 * gaussian(6, 6).view(float).ravel()))
+    Path("c.s6p").write_text(f"# GHz S RI R 50\n3.5 {scattering}\n")
     for column, cell in zip(COLUMNS, cells, strict=True):
         try:
             runs.run(*COMMON.split(), *column.split(), *config.split())

@@ -190,7 +190,7 @@ def test_the_default_name_counts_only_by_the_rules(warnings_logged):
     assert not warnings_logged
     np.savez("c.npz", A=H1, B=H2, G=G)
     assert read(h1_key="A", h2_key="B").coupling is None
-    assert "channel.coupling_key=g" in warnings_logged[0]
+    assert 'coupling_key="g"' in warnings_logged[0]
     close(read(h1_key="A", h2_key="B", coupling_key="g").coupling, G)
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from support import QUICK, Trap, checkpoint, close, gaussian
 
 import airfc_lightning as air
@@ -265,3 +266,12 @@ def test_a_stacked_sweep_trains_as_single_runs_do(command, train):
         alone = train(f"alone{number}", "channel=file", f"channel.path={number}.npz")
         stacked = json.loads(Path(f"sweep/{number}/metrics.json").read_text())
         assert stacked["test/loss"] == pytest.approx(alone["test/loss"], rel=1e-3)
+
+
+def test_a_released_run_goes_on_without_the_g_that_it_ignored(train, evaluate):
+    np.savez("c.npz", H1=gaussian(8, 4), H2=gaussian(3, 8), G=0.1 * gaussian(8, 8))
+    trained = train("run", "channel=file", "channel.path=c.npz", "channel.coupling=false")
+    saved = checkpoint("run")
+    del saved["config"]["test"], saved["config"]["channel"]["coupling"]  # As a release saved it.
+    torch.save(saved, "run/checkpoints/last.ckpt")
+    assert evaluate("run")["test/loss"] == pytest.approx(trained["test/loss"])
