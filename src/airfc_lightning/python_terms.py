@@ -14,6 +14,7 @@ _NAMES = {
     "impairments.amplifier": "Amplifier",
     "impairments.estimation.error_db": "EstimationError",
     "impairments.estimation": "EstimationError",
+    "impairments.phase_error.std_deg=1": "PhaseError(std_deg=1)",
     "impairments.pilots.repeats=0": "Pilots(repeats=0)",
     "impairments.pilots": "Pilots",
     "link.P_max_db": "power_db",

@@ -272,7 +272,7 @@ def test_a_direct_path_alone_serves_only_the_direct_medium():
     assert np.allclose(DirectMedium(FileChannel("c.npz", index=1)).matrix(), HD[1, :5])
     with pytest.raises(InputError, match="DirectMedium"):
         ParallelMedium(FileChannel("c.npz"))
-    with pytest.raises(InputError, match="hd_axes=srt"):
+    with pytest.raises(InputError, match='hd_axes="srt"'):
         ArrayChannel(hd=HD)
 
 

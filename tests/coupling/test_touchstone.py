@@ -175,7 +175,7 @@ def test_a_pickle_is_never_opened():
 
 
 def test_the_wrong_reader_and_a_missing_extra_show_the_way(monkeypatch):
-    with pytest.raises(InputError, match="channel=touchstone"):
+    with pytest.raises(InputError, match="TouchstoneChannel"):
         air.FileChannel(write())
     monkeypatch.setitem(sys.modules, "skrf.io.touchstone", None)
     with pytest.raises(InputError, match="extra rf"):

@@ -1,1 +1,1 @@
-"""The four commands, and what they print."""
+"""The commands, and what they print."""

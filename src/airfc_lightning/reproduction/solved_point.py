@@ -60,6 +60,7 @@ class SolveJob:
             realisations=1,
             transceiver=link.transceiver,
             uses=link.uses,
+            transmitters=link.transmitters,
         )
         medium.double().eval().advance(0, coherence=1)
         medium.setting.data.copy_(solution.setting[0])

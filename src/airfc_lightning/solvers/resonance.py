@@ -1,16 +1,15 @@
 """Notices a solution that depends on a sharp resonance of coupled elements."""
 
-import logging
-
 import torch
 from torch import Tensor
 
+from airfc_lightning.python_terms import logger_for_callers
 from airfc_lightning.solvers.problem import Problem
 
 # How near an eigenvalue of G Θ may come to 1. A turn of 1° or a loss of 0.1 dB moves it further.
 LEAST_MARGIN = 0.01
 
-logger = logging.getLogger(__name__)
+logger = logger_for_callers(__name__)
 
 
 def warn_if_resonant(problem: Problem, setting: Tensor) -> None:

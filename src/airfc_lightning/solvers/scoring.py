@@ -14,6 +14,8 @@ from airfc_lightning.units import RANK_TOLERANCE
 
 # A measured distortion is then right to about 2%.
 MEASURED_USES = 4096
+# Past this many received values, as on a wide band, a fit on all their noise takes gigabytes.
+MOST_FITTED_NOISES = 1024
 
 
 def errors_of(
@@ -45,17 +47,34 @@ def measured_errors(
     Args:
         send: from a precoded signal and unit noise to what the receiver hears.
     """
-    n_in, n_rx = weight.shape[-1], combiner.shape[-1]
-    uses = max(MEASURED_USES, 4 * (n_in + n_rx))
-    draws = torch.randn(uses, n_in + n_rx, dtype=weight.dtype, generator=stream("measuring"))
-    draws = torch.linalg.qr(draws).Q * uses**0.5
-    inputs, noise = draws.split([n_in, n_rx], -1)
+    n_in = weight.shape[-1]
+    draws, noise = _exact_draws(n_in, combiner)
+    uses, inputs = len(draws), draws[:, :n_in]
     heard = send(inputs @ weighting.sent(precoder).mT, noise.expand(len(weight), -1, -1))
     outputs = heard @ combiner.mT
     fitted = draws.mH @ outputs / uses
-    gain, noise_gain = fitted.mT.split([n_in, n_rx], -1)
+    gain, noise_gain = fitted.mT.tensor_split([n_in], -1)
     gain = gain @ weighting.inputs[1] if weighting.inputs else gain
     return energies(gain - weight) + energies(outputs - draws @ fitted) / uses, energies(noise_gain)
+
+
+def _exact_draws(n_in: int, combiner: Tensor) -> tuple[Tensor, Tensor]:
+    """Rows of inputs and of the noise to fit, with unit covariance, and the whole noise."""
+    n_rx, generator = combiner.shape[-1], stream("measuring")
+
+    def white(least_rows: int, columns: int) -> Tensor:
+        rows = max(least_rows, 4 * columns)
+        draws = torch.randn(rows, columns, dtype=combiner.dtype, generator=generator)
+        return torch.linalg.qr(draws).Q * rows**0.5
+
+    if n_rx <= MOST_FITTED_NOISES:
+        draws = white(MEASURED_USES, n_in + n_rx)
+        return draws, draws[:, n_in:]
+    combined = torch.linalg.qr(combiner.flatten(0, -2).mT).Q.conj()
+    draws = white(MEASURED_USES * MOST_FITTED_NOISES // n_rx, n_in + combined.shape[-1])
+    noise = torch.randn(len(draws), n_rx, dtype=combiner.dtype, generator=generator)
+    # Only the directions that a combiner passes are made exact.
+    return draws, noise + (draws[:, n_in:] - noise @ combined.conj()) @ combined.mT
 
 
 def modes_of(

@@ -1,13 +1,13 @@
 """Measures what the transmitters really radiate, and what the receivers hear of it."""
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
-from torch.utils._pytree import tree_leaves
 
+from airfc_lightning.conversion.batches import samples_in
 from airfc_lightning.link.link import Link
 from airfc_lightning.training.link_callback import LinkCallback, Loader
 from airfc_lightning.training.link_meter import LinkMeter, Reading
@@ -92,16 +92,7 @@ class LinkMonitor(LinkCallback):
         self._epoch = Reading(state_dict["epoch"])
 
     def _start(self, reading: Reading, batch: Any) -> None:
-        # A batch's first tensor counts its samples.
-        first = next(
-            (
-                own
-                for own in tree_leaves(dict(batch) if isinstance(batch, Mapping) else batch)
-                if torch.is_tensor(own)
-            ),
-            None,
-        )
-        reading.sums["samples"] += len(first) if first is not None and first.ndim else 1
+        reading.sums["samples"] += samples_in(batch)
         if self._meter is not None:
             self._meter.start(reading)
 
