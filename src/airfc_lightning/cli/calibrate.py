@@ -110,7 +110,7 @@ def _write(settings: _Patterns) -> dict[str, str]:
         f"output={output} exists, and may be the only record of what was measured. Name another "
         "file, or delete it.",
     )
-    from airfc_lightning.twins.measured import FEWEST_PATTERNS, MOST_ELEMENTS, MOST_ENTRIES
+    from airfc_lightning.twins.checking import FEWEST_PATTERNS, MOST_ELEMENTS, MOST_ENTRIES
     from airfc_lightning.twins.pattern_file import write_patterns
 
     count, elements = settings.patterns, settings.elements

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from airfc_lightning.errors import require
 from airfc_lightning.progress import progress_bar
-from airfc_lightning.twins.measured import checked, held_back_among, warn_of_gaps
+from airfc_lightning.twins.checking import checked, held_back_among, warn_of_gaps
 from airfc_lightning.twins.scattering_fit import (
     FREE,
     OPENING,

@@ -10,7 +10,7 @@ from airfc_lightning.channels.axes import Stored
 from airfc_lightning.channels.variables import arrays_of, find_key
 from airfc_lightning.errors import InputError, require
 from airfc_lightning.files.containers import open_tree
-from airfc_lightning.twins.measured import may_be_phases
+from airfc_lightning.twins.checking import may_be_phases
 
 PatternUnit = Literal["coefficients", "radians", "degrees"]
 
