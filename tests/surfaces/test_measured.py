@@ -152,6 +152,18 @@ def test_the_local_search_ends_within_a_fifth_of_a_db_of_the_optimum(discrete, s
     assert found.sum_error.item() == pytest.approx(1 / (1 + best**2), rel=0.047)
 
 
+def test_the_control_values_give_the_reported_error_under_mutual_coupling():
+    h1, h2, weight = gaussian(6, 2), gaussian(2, 6, seed=1), gaussian(2, 2, seed=2)
+    coupling, surface = 0.2 * gaussian(6, 6, seed=3), TableSurface(saved())
+    medium = ParallelMedium(ArrayChannel(h1, h2, g=coupling), surface)
+    found = solve(weight, medium, solver=JointSolver(max_iterations=20))
+    theta = np.diag(at(surface.control(found.setting[0]).numpy()))
+    matrix = h2 @ np.linalg.solve(np.eye(6) - theta @ coupling, theta @ h1)
+    f1, f2 = (own[0].resolve_conj().numpy() for own in (found.precoder, found.combiner))
+    error = np.linalg.norm(f2 @ matrix @ f1 - weight) ** 2 + np.linalg.norm(f2) ** 2
+    assert found.sum_error.item() == pytest.approx(error, rel=1e-4)
+
+
 def test_exports_hold_the_control_values():
     medium = ParallelMedium(RicianChannel(2, 2, 6), TableSurface(saved()))
     quick = {"solver": JointSolver(max_iterations=3)}
