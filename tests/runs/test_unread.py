@@ -15,10 +15,11 @@ from support import QUICK, ROOT
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
+from airfc_lightning import runs
 from airfc_lightning.config.composing import as_current_job, compose, plain
 from airfc_lightning.config.flat import flatten, unflatten
 from airfc_lightning.config.overrides import prepare_overrides
-from airfc_lightning.config.saved import _defaults, _from_checkpoint, settings_of
+from airfc_lightning.config.saved import _defaults, _from_checkpoint, settings_of, solve_settings_of
 from airfc_lightning.config.schema import RunSettings, parse
 from airfc_lightning.errors import InputError
 from airfc_lightning.link.power import PowerNormalisation
@@ -376,3 +377,19 @@ def test_a_files_band_keys_are_read_only_with_several_subcarriers():
     unread = {"channel.delay_key", "channel.spacing_hz", "channel.prefix_s"}
     assert named_in(warning_for(keys)) == unread
     assert named_in(warning_for(f"{keys} channel.subcarriers=4")) == {"channel.bandwidth_hz"}
+
+
+def test_a_solve_has_no_air_time_for_a_files_bandwidth():
+    np.save("w.npy", np.eye(2))
+    np.savez("c.npz", H1=np.eye(2), H2=np.eye(2))
+    keys = "weight=w.npy output=out.npz channel=file channel.path=c.npz channel.bandwidth_hz=1e6"
+    config = compose("solve", keys.split())
+    with as_current_job(config, Path()):
+        settings = solve_settings_of(config, config.hydra)
+    assert named_in(unread_warning([(settings, config.hydra)])) == {"channel.bandwidth_hz"}
+
+
+def test_the_seed_does_nothing_in_the_test_of_a_digital_network(warnings_logged):
+    runs.run(*QUICK, "mode=digital", "hydra.run.dir=digital")
+    runs.run("checkpoint=digital", "seed=3")
+    assert named_in(warnings_logged[-1]) == {"seed"}

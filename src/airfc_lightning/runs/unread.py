@@ -219,6 +219,20 @@ def _given_noise(setup: _Setup, key: str) -> str | None:
     return "because link.noise_db sets the noise"
 
 
+def _no_air_time(setup: _Setup, key: str) -> str | None:
+    sets_noise = "noise_figure_db" in setup.settings.channel.options
+    is_idle = "test" in setup.work.lacks and not sets_noise
+    return "because it sets only the air time, which airfc-solve does not give" if is_idle else None
+
+
+def _nothing_random(setup: _Setup, key: str) -> str | None:
+    settings = setup.settings
+    if "link" in setup.work.lacks and settings.checkpoint:
+        is_own = settings.own_model or settings.data.target
+        return None if is_own else "because the test of a digital network draws nothing"
+    return None
+
+
 def _one_subcarrier(setup: _Setup, key: str) -> str | None:
     is_narrow = setup.is_simulated and not setup.channel.ofdm_band.is_wide
     return "because the channel has one subcarrier" if is_narrow else None
@@ -299,6 +313,8 @@ _CONDITIONS: tuple[tuple[tuple[str, ...], Callable[[_Setup, str], str | None]], 
     (("channel.delay_key",), _one_subcarrier),
     (("channel.bandwidth_hz",), _several_subcarriers),
     (("channel.noise_figure_db", "channel.bandwidth_hz"), _given_noise),
+    (("channel.bandwidth_hz",), _no_air_time),
+    (("seed",), _nothing_random),
     (("channel.tx_pose",), _placed_transmitters),
     (("energy",), _no_units),
     (("optimizer",), _own_optimiser),
