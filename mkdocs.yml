@@ -38,6 +38,7 @@ nav:
       - results-wideband.md
       - results-transmitters.md
       - results-coupling.md
+      - results-calibration.md
       - results-hardware.md
       - performance.md
       - reproduction.md

@@ -90,6 +90,15 @@ def test_a_surface_without_coupling_gets_none(snr_db):
     assert not twin.is_coupled and not twin.G.any() and box.error_db(twin) < -35
 
 
+def test_the_twin_of_a_lossless_surface_has_no_gain(warnings_logged):
+    box = Box()
+    unitary = np.linalg.qr(gaussian(box.random, 6, 6))[0]
+    box.g = unitary * [1, 1, 1, 0.5, 0.5, 0.5] @ unitary.T
+    twin = calibrate(*box.measure(box.patterns(150), snr_db=30))
+    assert 0.98 < np.linalg.norm(twin.G, 2) < 1 and box.error_db(twin) < -27
+    assert "sharp resonance" in warnings_logged[0]
+
+
 def test_the_worse_model_can_be_asked_for(small, command, capsys):
     np.savez("lab.npz", v=small[0], H=small[1])
     command("calibrate", "measurements=lab.npz", "output=twin.npz", "coupling=false")

@@ -1,7 +1,7 @@
 """``calibrate``: fits models with and without coupling, and keeps the one that predicts better."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,6 +29,9 @@ logger = logging.getLogger(__name__)
 GOOD_ERROR_DB = -20.0
 # Errors below this are the rounding of single precision, and cannot tell two models apart.
 LEAST_ERROR_DB = -100.0
+# For G's singular values, and what the lowest one may add to the held-back error.
+CEILINGS = (0.99, 0.995, 0.996, 0.997, 0.998, 0.999, 0.9999, 1.0)
+PRICE_OF_LOSS_DB = 1.5
 
 
 def calibrate(
@@ -77,7 +80,7 @@ def calibrate(
     # Threads only slow matrices this small.
     with threadpool_limits(1 if patterns.shape[1] <= 128 else None):
         uncoupled, *with_coupling = _models(patterns[~is_held], measured[~is_held], progress)
-        coupled = min(with_coupling, key=judged)
+        coupled = _lossiest(min(with_coupling, key=judged), judged)
         errors = judged(coupled), judged(uncoupled)
     kept = coupled if coupling and errors[0] < errors[1] else uncoupled
     h1, h2, hd, g = (part.astype(np.complex128) for part in kept.split())
@@ -90,7 +93,29 @@ def calibrate(
             "channel does not drift and that each H belongs to its v.",
             *(min(errors), GOOD_ERROR_DB),
         )
+    elif np.linalg.norm(g, 2) > 0.999 * CEILINGS[0]:
+        logger.warning(
+            "The surface couples with almost no loss. A solver may choose a sharp resonance, where "
+            "the twin is less accurate than on random patterns. Measure H under the chosen "
+            "pattern, and solve the precoder and combiner again for it."
+        )
     return twin
+
+
+def _lossiest(parts: Parts, judged: Callable[[Parts], float]) -> Parts:
+    """G with as much loss as the measurements allow.
+
+    Noise gives a nearly lossless G a little gain. Random patterns hardly show that, but a solver
+    finds the false resonance, and its link then fails on the real surface.
+    """
+    left, values, right = np.linalg.svd(parts.split()[3])
+    allowed = judged(parts) + PRICE_OF_LOSS_DB
+    for ceiling in (own for own in CEILINGS if own < values[0]):
+        lossy = parts._replace(whole=parts.whole.copy())
+        lossy.split()[3][:] = (left * values.clip(max=ceiling)) @ right
+        if judged(lossy) <= allowed:
+            return lossy
+    return parts
 
 
 def _models(patterns: np.ndarray, measured: np.ndarray, progress: bool) -> list[Parts]:
