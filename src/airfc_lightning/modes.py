@@ -19,7 +19,7 @@ Activity = Literal[
 ]
 # The sections and keys that only one activity reads.
 READ_BY: dict[Activity, tuple[str, ...]] = {
-    "link": ("link", "ris", "medium", "channel", "impairments", "energy", "test"),
+    "link": ("link", "ris", "medium", "channel", "impairments", "energy", "test.redraw"),
     "test": ("channel.coherence",),
     "link training": ("penalty", "optimizer.surface_lr", "network.fine_tune"),
     "training": ("optimizer", "trainer", "adaptive"),

@@ -94,7 +94,7 @@ def test_a_numpy_testbed_learns_to_add_its_paths_in_phase():
     "surface", [QuantizedSurface(1), CoupledSurface(), ConnectedSurface(2), ActiveSurface()]
 )
 def test_elements_that_cannot_be_probed_are_refused(surface):
-    with pytest.raises(ValueError, match=r"probing.*Surface does not offer.*tunable=false"):
+    with pytest.raises(ValueError, match=r"probing.*Surface does not offer.*tunable=False"):
         AirLinear(2, 2, ParallelMedium(RicianChannel(2, 2, 4), surface), distributed=True)
 
 

@@ -160,7 +160,9 @@ def test_each_command_warns_once_and_before_its_work(command, warnings_logged, m
 def test_no_group_draws_the_warning_by_itself():
     groups = ("mode", "ris", "medium", "channel", "experiment")
     for path in (path for group in groups for path in (ROOT / "conf" / group).glob("*.yaml")):
-        needed = f" {path.parent.name}.path=a.npz" * ("???" in path.read_text(encoding="utf-8"))
+        missing = re.findall(r"(\w+): \?{3}", path.read_text(encoding="utf-8"))
+        values = {"path": "a.npz", "tx_ports": "[1]", "rx_ports": "[2]"}
+        needed = "".join(f" {path.parent.name}.{key}={values[key]}" for key in missing)
         assert warning_for(f"{path.parent.name}={path.stem}{needed}") == "", path
 
 
@@ -169,7 +171,7 @@ def test_no_documented_command_draws_the_warning(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples")
     pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md"), ROOT / "conf/train.yaml"]
     text = "\n".join(page.read_text(encoding="utf-8") for page in pages).replace("\\\n", " ")
-    commands = re.findall(r"airfc-train((?: +(?:-m|[\w.+/]+=[^\s`]+))+)", text)
+    commands = re.findall(r"airfc-train((?: +(?:-m|[\w.+/]+=[^\s`]+))+)", re.sub("[\"']", "", text))
     # These need a run, or a file that their page writes.
     commands = [own for own in commands if not re.search("resume=|experiment=points", own)]
     assert len(commands) > 15

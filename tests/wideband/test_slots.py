@@ -252,7 +252,7 @@ def test_a_converted_layer_adapts_over_the_band():
         (lambda: AirLinear(2, 2, channel(1, 64), uses=2000), "limit of 65,536"),
         (lambda: ParallelMedium(channel(2), ActiveSurface()), "amplifying surface"),
         (lambda: solve([[1]], ParallelMedium(channel(1), ActiveSurface()), uses=2), "amplify"),
-        (lambda: solve([[1]], channel(2), solver=AlternatingSolver()), "solver=joint"),
+        (lambda: solve([[1]], channel(2), solver=AlternatingSolver()), "JointSolver"),
     ],
 )
 def test_what_cannot_span_slots_is_refused_by_name(build, cause):
