@@ -31,15 +31,15 @@ nav:
       - differences.md
   - Results:
       - comparisons.md
-      - results-adaptive.md
-      - results-convert.md
-      - results-solvers.md
-      - results-physical.md
-      - results-wideband.md
-      - results-transmitters.md
-      - results-coupling.md
-      - results-calibration.md
-      - results-hardware.md
+      - The adaptive link: results-adaptive.md
+      - Converted models: results-convert.md
+      - Solvers: results-solvers.md
+      - Surfaces and impairments: results-physical.md
+      - Subcarriers: results-wideband.md
+      - Several transmitters: results-transmitters.md
+      - Mutual coupling: results-coupling.md
+      - Calibration: results-calibration.md
+      - Real hardware: results-hardware.md
       - performance.md
       - reproduction.md
   - Reference:
@@ -66,6 +66,7 @@ extra_css: [site.css]
 
 validation:
   anchors: warn
+  omitted_files: warn
   unrecognized_links: warn
 
 markdown_extensions:

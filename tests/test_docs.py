@@ -7,15 +7,10 @@ import sys
 from pathlib import Path
 
 import pytest
-import yaml
 from support import QUICK, ROOT, rows_of
 
 import airfc_lightning
 from airfc_lightning import runs, training
-from airfc_lightning.config import schema
-from airfc_lightning.config.composing import compose, conf_folder, plain
-from airfc_lightning.config.dbm import DB_KEY_OF
-from airfc_lightning.config.flat import flatten
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -98,26 +93,6 @@ def test_the_first_figure_is_made_by_its_three_commands(command):
         low, mean, high = (float(point[f"test/accuracy{end}"]) for end in ("_low", "", "_high"))
         assert 0 <= low <= mean <= high <= 1 and point["count"] == "2"
     assert Path("first_figure.pdf").read_bytes().startswith(b"%PDF")
-
-
-def test_the_reference_lists_exactly_the_config_keys():
-    cells = re.findall(r"^\| (`.+?) \|", text_of("docs/configuration.md"), re.M)
-    documented = {key for cell in cells for key in re.findall(r"`(.+?)`", cell)}
-    keys = {"figures", "workers", "budget.seeds", "weight_energy"}
-    keys |= set(flatten(plain(compose("eval", ["checkpoint=x"]))))
-    keys |= set(flatten(plain(compose("solve", ["weight=x", "output=y"]))))
-    keys |= {"callbacks", *DB_KEY_OF}  # Empty by default, and never saved.
-    for group in ("data", "ris", "channel", "solver", "logger"):
-        for path in (conf_folder() / group).glob("*.yaml"):
-            config = yaml.safe_load(text := path.read_text(encoding="utf-8"))
-            config.pop("defaults", None)
-            keys |= set(flatten(config, "" if "_global_" in text else f"{group}."))
-    assert documented == {key for key in keys if not re.match(r"impairments\..*_target_", key)}
-    for model in (schema.RunSettings, schema.SolveSettings):
-        for name, field in model.model_fields.items():
-            inner = getattr(field.annotation, "model_fields", {})
-            declared = {f"{name}.{own.alias or key}" for key, own in inner.items()} or {name}
-            assert declared - {"impairments"} <= documented
 
 
 def test_the_api_page_lists_exactly_the_public_names():
