@@ -19,14 +19,16 @@ hydra:
       Choices (group=choice):
         mode            centralized, distributed, adaptive, emulation, coded, digital
         data            auto, mnist, fashion_mnist, mnist_sample, fashion_mnist_sample, image_folder
-        ris             unit, relaxed, fixed, quantized, coupled, connected, active, random, none
+        ris             unit, relaxed, fixed, quantized, coupled, connected, active, table,
+                        random, none
         medium          parallel, cascade, direct
-        channel         rician, geometric, indoor, outdoor, file, sim
+        channel         rician, geometric, indoor, outdoor, file, touchstone, sim
         solver          alternating, joint
         logger          csv, wandb, tensorboard
         callbacks       early_stopping, model_checkpoint, lr_monitor, link_monitor; or [a,b]
-        experiment      quick, paper, or your own in ./conf/experiment
+        experiment      quick, first_figure, paper, or your own in ./conf/experiment
         hydra/launcher  basic, stacked, joblib, submitit_slurm, submitit_local
 
       Common keys (key=value): ris.L, ris.M, link.P_max_db, link.noise_db, channel.K_db, seed,
-      trainer.max_epochs, hydra.run.dir. --cfg job prints every key; --hydra-help lists the flags.
+      test.draws, trainer.max_epochs, hydra.run.dir. --cfg job prints every key of one run;
+      --hydra-help lists the flags.

@@ -210,3 +210,8 @@ def test_output_under_cp1252_spells_out_what_it_lacks(train, monkeypatch):
         monkeypatch.setattr(sys, name, io.TextIOWrapper(io.BytesIO(), encoding="cp1252"))
     train("run", "mode=emulation", "solver=joint", "solver.max_iterations=2")
     assert "||W||²" in sys.stdout.buffer.getvalue().decode("cp1252")
+
+
+def test_the_settings_of_a_sweep_cannot_be_shown(command):
+    with pytest.raises(SystemExit, match="--cfg shows the settings of one run"):
+        command("train", "-m", "seed=0,1", "--cfg", "job")

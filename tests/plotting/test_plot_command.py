@@ -94,7 +94,7 @@ def test_a_metric_axis_has_mean_places_and_a_level_for_the_digital_runs(
 ):
     for power in (10, 0):
         for seed in (0, 1):
-            own = {"link.P_max_db": power}
+            own = {"link.P_max_db": power, "network.mixer": True}
             save(0.9 + seed / 100, "mode=digital", own, seed=seed)
             for mode in ("centralized", "distributed"):
                 save(0.5, f"mode={mode}", own, {"link/snr_db": power + seed}, seed=seed)
@@ -125,7 +125,7 @@ def test_settings_are_never_averaged_or_hidden_in_silence(plot, warnings_logged)
 def test_what_follows_from_a_group_is_no_difference(plot, figures, warnings_logged):
     modes = ["digital", "centralized", "distributed", "emulation", "coded"]
     for mode in modes:
-        save(0.5, f"mode={mode}")
+        save(0.5, f"mode={mode}", {"network.mixer": True})
     assert [(row["line"], row["mode"]) for row in plot()] == [("", mode) for mode in modes]
     assert [line.get_linestyle() for line in figures[0].axes[0].lines] == ["None"]
     assert warnings_logged == []
@@ -171,10 +171,27 @@ def test_decades_get_a_logarithmic_axis(plot, figures, values, scale):
     assert figures[0].axes[0].get_xscale() == scale
 
 
+@pytest.mark.parametrize(
+    ("modes", "settings", "warns"),
+    [
+        ("digital distributed", {}, True),
+        ("adaptive emulation", {}, True),
+        ("digital coded emulation", {}, False),
+        ("digital distributed", {"network.mixer": False}, False),
+        ("digital distributed", {"network._target_": "mine.Net"}, False),
+    ],
+)
+def test_unequal_depths_draw_a_warning(plot, warnings_logged, modes, settings, warns):
+    for mode in modes.split():
+        save(0.5, f"mode={mode}", settings)
+    plot()
+    assert any("differ in depth" in text for text in warnings_logged) == warns
+
+
 @pytest.mark.parametrize(("budget", "warns"), [("per_batch", True), ("per_sample", False)])
 def test_unequal_powers_on_one_axis_draw_a_warning(plot, warnings_logged, budget, warns):
     for mode in ("centralized", "emulation"):
-        save(0.5, f"mode={mode}", {"link.budget": budget})
+        save(0.5, f"mode={mode}", {"link.budget": budget, "network.mixer": True})
     rows = plot("x=link/power_db")
     assert float(rows[0]["link/power_db"]) == pytest.approx(10 - warns * 10 * np.log10(32))
     assert float(rows[1]["link/power_db"]) == 10 and warnings_logged == []

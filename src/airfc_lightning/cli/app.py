@@ -25,7 +25,7 @@ from airfc_lightning.config.overrides import (
 )
 from airfc_lightning.config.plugins import make_importable
 from airfc_lightning.console import quieten, tolerate_narrow_encodings
-from airfc_lightning.errors import InputError
+from airfc_lightning.errors import InputError, require
 
 Task = Callable[[DictConfig], Any]
 
@@ -61,6 +61,10 @@ def run_command(
     options = parser.parse_intermixed_args()
     typed = options.overrides
     with _ending_in_one_line(), explaining(config_name, typed):
+        require(
+            not (options.multirun and options.cfg),
+            "--cfg shows the settings of one run. Leave out -m, and give each key one value.",
+        )
         flags = [argument for argument in sys.argv[1:] if argument not in typed]
         missing = _missing_defaults(options)
         options.overrides = prepare_overrides(typed, options.multirun, bool(missing)) + missing

@@ -36,7 +36,7 @@ def _task(config: DictConfig) -> None:
     keys = dict.fromkeys(key for series in plot.series for key in series.name)
     summary = {
         "runs": f"{len(runs)} finished",
-        "drawn": f"x={plot.x} y={','.join(plot.ys)} lines={','.join(keys) or 'null'}",
+        "drawn": f"x={plot.x} y={','.join(plot.ys)}" + f" lines={','.join(keys)}" * bool(keys),
         "intervals": describe_intervals(plot),
     }
     if levels := sum(series.is_reference for series in plot.series):

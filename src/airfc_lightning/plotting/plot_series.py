@@ -11,6 +11,7 @@ from airfc_lightning.config.flat import Flat
 from airfc_lightning.console import pasteable
 from airfc_lightning.errors import require
 from airfc_lightning.plotting.config_groups import GROUPS
+from airfc_lightning.plotting.depth import unequal_depth
 from airfc_lightning.plotting.finished_runs import FinishedRun
 from airfc_lightning.plotting.plot_keys import (
     Runs,
@@ -86,6 +87,8 @@ def arrange(
         logger.warning("The lines also differ in %s, which the legend omits.", ", ".join(hidden))
     powers = [(run.settings, run.metrics) for run in runs]
     if BUDGET in (x, *keys) and (warning := unequal_power(powers)):
+        logger.warning("%s", warning)
+    if warning := unequal_depth([run.settings for run in runs]):
         logger.warning("%s", warning)
     return Plot(x, ys, series)
 

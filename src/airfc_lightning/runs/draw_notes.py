@@ -34,7 +34,8 @@ def check_draws(parts: Parts) -> None:
             f"and the recorded channel has {unseen}{_BESIDE * is_taken}. "
             f"{'Lower test.draws' if unseen else 'Use test.redraw=[noise]'}, or record more.",
         )
-    for kind, cause in _idle(parts).items():
+    # A digital baseline shares the draws of its sweep, and its summary says that they are alike.
+    for kind, cause in _idle(parts).items() if settings.traits.has_link else ():
         logger.warning("test.redraw lists %s, which is the same in every draw: %s.", kind, cause)
     if settings.checkpoint and parts_of(parts.module, SimulatedMedium):
         seed = read_checkpoint(Path(settings.checkpoint))["config"]["seed"]
