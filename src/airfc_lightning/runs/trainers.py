@@ -4,13 +4,14 @@ import inspect
 import multiprocessing
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint, ModelSummary, ProgressBar
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.plugins.io import CheckpointIO
+from lightning.pytorch.profilers import PassThroughProfiler
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.model_helpers import is_overridden
@@ -53,6 +54,13 @@ ALSO_IN_TEST = (
     "inference_mode",
     "deterministic",
 )
+
+
+class _NoProfiler(PassThroughProfiler):
+    """Lightning's own idle profiler starts a generator round each of a step's fifty hooks."""
+
+    def profile(self, action_name: str) -> Any:
+        return nullcontext(action_name)
 
 
 def link_callbacks(parts: Parts) -> list[ChannelSchedule]:
@@ -157,6 +165,7 @@ def _trainer(
 ) -> Trainer:
     silence_libraries()
     options = _OURS | options
+    options["profiler"] = options.get("profiler") or _NoProfiler()
     switches = {"enable_progress_bar": ProgressBar, "enable_model_summary": ModelSummary}
     for switch, kind in switches.items():
         options[switch] |= any(isinstance(callback, kind) for callback in callbacks)
