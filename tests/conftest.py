@@ -67,7 +67,7 @@ def warnings_logged(monkeypatch):
 
 @pytest.fixture
 def command(monkeypatch):
-    """Runs one of the four commands in this process."""
+    """Runs one of the commands in this process."""
 
     def run(name, *arguments):
         monkeypatch.setattr(sys, "argv", [f"airfc-{name}", *map(str, arguments)])

@@ -45,6 +45,7 @@ def test_it_keeps_its_accuracy_where_a_link_trained_on_one_channel_loses_it(trai
     assert adaptive["link/power_db"] == -10 and adaptive["adaptive/seconds"] > 0
 
 
+@pytest.mark.slow
 def test_a_saved_run_is_tested_under_other_links_and_warns_outside_its_range(
     train, evaluate, capsys
 ):
@@ -87,6 +88,7 @@ def test_a_file_is_split_and_one_realisation_is_refused(train, evaluate, refusal
     assert "channel has 2" in refusal("train", *QUICK, *file, *draws)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("network", [None, "own.Linked", "own.Plain"])
 def test_every_kind_of_network_resumes_exactly_and_loads(train, command, network):
     Path("own.py").write_text(OWN)

@@ -50,6 +50,7 @@ def test_eval_repeats_the_test_exactly(train, evaluate, overrides):
     assert train("run", *overrides.split()) == evaluate("run")
 
 
+@pytest.mark.slow
 def test_eval_takes_another_power_noise_or_channel(train, evaluate):
     trained = train("run", "ris.L=5", "trainer.limit_train_batches=60")
     shifted = evaluate("run", "link.P_max_db=40", "link.noise_db=30")

@@ -24,6 +24,7 @@ def run(*arguments, **options):
     return result
 
 
+@pytest.mark.slow
 def test_importing_the_package_loads_neither_lightning_nor_hydra():
     modules = run(
         sys.executable, "-c", "import sys; from airfc_lightning import *; print(*sys.modules)"
@@ -31,6 +32,7 @@ def test_importing_the_package_loads_neither_lightning_nor_hydra():
     assert not {"lightning", "hydra", "omegaconf"} & set(modules)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["train", "evaluate", "solve", "reproduce"])
 def test_help_and_a_refusal_do_not_import_pytorch(name):
     script = f"""

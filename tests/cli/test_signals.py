@@ -54,6 +54,7 @@ def test_a_signal_ends_in_a_line_and_its_exit_code(stopped, capsys, number, fold
     assert (signal.getsignal(signal.SIGTERM), signal.getsignal(signal.SIGINT)) == handlers
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sweep", [SWEEP, STACKED], ids=["basic", "stacked"])
 def test_each_job_of_a_stopped_sweep_continues_its_own_wandb_run(
     stopped, command, monkeypatch, sweep

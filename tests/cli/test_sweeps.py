@@ -34,6 +34,7 @@ def network():
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", [(), STACKED], ids=["basic", "stacked"])
 def test_a_job_frees_the_users_model_before_the_next_builds_one(command, request, launcher):
     request.addfinalizer(lambda: sys.modules.pop("counted", None))
@@ -58,6 +59,7 @@ def test_a_sweep_ends_with_a_summary_and_skips_what_finished(command, evaluate, 
     assert Path("sweep/summary.png").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", [(), STACKED], ids=["basic", "stacked"])
 @pytest.mark.parametrize(
     ("swept", "cause"), [("optimizer.lr=1e30,0.003", "diverged"), ("ris.L=0,1", "ris.L=0")]
@@ -69,6 +71,7 @@ def test_a_failed_job_is_named_and_the_others_are_kept(refusal, launcher, swept,
     assert finished["status"] == "finished" and float(finished["test/accuracy"]) > 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.draws
 def test_eval_sweeps_too(train, command):
     train("run")
@@ -123,6 +126,7 @@ def spy_on(monkeypatch, owner, name, note=lambda *arguments: None):
     return notes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", [(), STACKED], ids=["basic", "stacked"])
 def test_a_job_is_composed_once_built_once_and_saved_once_an_epoch(command, monkeypatch, launcher):
     composed = spy_on(monkeypatch, ConfigLoaderImpl, "_load_configuration_impl")

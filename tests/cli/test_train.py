@@ -37,6 +37,7 @@ def test_the_noise_is_real(train):
     assert train("run", "link.P_max_db=-70", *ONE_EPOCH)["test/accuracy"] < 0.2
 
 
+@pytest.mark.slow
 def test_emulation_nears_its_teacher_and_the_task_objective_wins_at_low_power(train, evaluate):
     teacher = train("teacher", "mode=digital", *ONE_EPOCH)
     common = (
@@ -68,6 +69,7 @@ def test_a_seed_fixes_everything_and_power_leaves_the_channel_alone(train):
     assert not torch.equal(weights("a")[key], weights("c")[key])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "overrides",
     [
@@ -146,6 +148,7 @@ def test_auto_takes_what_is_on_disk_and_says_when_it_falls_back(train, tmp_path,
     assert train("b", "data=auto", "data.root=idx")["data"] == "mnist"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["centralized", "distributed", "emulation"])
 def test_a_channel_file_serves_every_mode_in_any_units(train, mode, warnings_logged):
     results = []
@@ -170,6 +173,7 @@ def test_awkward_paths_work_and_can_be_pasted(train, evaluate, capsys, monkeypat
     assert evaluate(f"~/{folder}") == metrics
 
 
+@pytest.mark.slow
 def test_a_users_network_and_images_go_over_the_air(train, evaluate):
     Path("small_cnn.py").write_text(SMALL_CNN)
     generator = np.random.default_rng(0)

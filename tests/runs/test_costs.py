@@ -96,6 +96,7 @@ def test_phases_that_do_not_learn_stay_as_they_began(train, control):
     assert torch.equal(weights("run")["network.link.medium.setting"], began)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["centralized", "distributed", "emulation", "coded"])
 def test_no_surface_works_in_every_mode_beside_a_direct_path(train, mode):
     metrics = train(

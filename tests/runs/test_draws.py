@@ -184,6 +184,7 @@ def test_draws_that_cannot_differ_are_said(overrides, cause, train, capsys):
     assert cause in said and "all alike" in said
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["mode=centralized", "mode=distributed"])
 def test_a_channel_that_outlasts_training_is_the_tests_too(mode, train, evaluate, capsys):
     still = train("still", mode)

@@ -135,6 +135,7 @@ def test_a_module_resumes_exactly():
     assert runs.run(*common, "resume=first/checkpoints/last.ckpt").metrics == whole.metrics
 
 
+@pytest.mark.slow
 def test_a_sweep_plots_the_monitored_metric(command, monkeypatch):
     drawn = []
     monkeypatch.setattr("airfc_lightning.sweeps.summary.write_plot", lambda *a: drawn.append(a))

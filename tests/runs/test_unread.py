@@ -157,6 +157,7 @@ def test_each_command_warns_once_and_before_its_work(command, warnings_logged, m
         assert named_in(warnings_logged[0]) == {text.partition("=")[0] for text in idle}
 
 
+@pytest.mark.slow
 def test_no_group_draws_the_warning_by_itself():
     groups = ("mode", "ris", "medium", "channel", "experiment")
     for path in (path for group in groups for path in (ROOT / "conf" / group).glob("*.yaml")):
@@ -171,7 +172,9 @@ def test_no_documented_command_draws_the_warning(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples")
     pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md"), ROOT / "conf/train.yaml"]
     text = "\n".join(page.read_text(encoding="utf-8") for page in pages).replace("\\\n", " ")
-    commands = re.findall(r"airfc-train((?: +(?:-m|[\w.+/]+=[^\s`]+))+)", re.sub("[\"']", "", text))
+    commands = re.findall(
+        r"airfc-train((?: +(?:-m|[\w.+/]+=[^\s`)]+))+)", re.sub("[\"']", "", text)
+    )
     # These need a run, or a file that their page writes.
     commands = [own for own in commands if not re.search("resume=|experiment=points", own)]
     assert len(commands) > 15

@@ -37,6 +37,7 @@ def jobs_for(name, common, varied=VARIED):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "common",
     [

@@ -208,6 +208,7 @@ def with_nulls():
 PILOTS, ERRORS = "impairments.pilots.repeats=1", "impairments.estimation.error_db=-15"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [
