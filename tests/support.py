@@ -3,7 +3,9 @@
 import csv
 import gzip
 import json
+import shutil
 import struct
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -124,3 +126,11 @@ def leveldb_records(content, block=32768, header=7):
         if kind in (1, 4):  # A whole record, or the last part of one.
             yield pending
             pending = b""
+
+
+def copied_example(name):
+    """For a fixture: copies an example here, yields its override, and forgets its module."""
+    shutil.copy(ROOT / f"examples/{name}.py", ".")
+    shutil.copytree(ROOT / "examples/conf", "conf")
+    yield f"experiment={name}"
+    sys.modules.pop(name, None)

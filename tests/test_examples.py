@@ -3,7 +3,6 @@
 import json
 import re
 import runpy
-import shutil
 import sys
 from pathlib import Path
 
@@ -11,17 +10,14 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from PIL import Image
-from support import ROOT, rows_of
+from support import ROOT, copied_example, rows_of
 
 from airfc_lightning.data.mnist import load_sample
 
 
 @pytest.fixture
 def autoencoder():
-    shutil.copy(ROOT / "examples/autoencoder.py", ".")
-    shutil.copytree(ROOT / "examples/conf", "conf")
-    yield "experiment=autoencoder"
-    sys.modules.pop("autoencoder", None)
+    yield from copied_example("autoencoder")
 
 
 def psnr_of_the_mean_image():

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from support import ROOT, close, gaussian, rows_of
+from support import ROOT, close, copied_example, gaussian, rows_of
 from torch import nn
 
 from airfc_lightning import runs
@@ -106,10 +106,7 @@ def test_each_draw_has_new_faults_even_without_noise(train, capsys):
 
 @pytest.fixture
 def sensors():
-    shutil.copy(ROOT / "examples/sensors.py", ".")
-    shutil.copytree(ROOT / "examples/conf", "conf")
-    yield "experiment=sensors"
-    sys.modules.pop("sensors", None)
+    yield from copied_example("sensors")
 
 
 @pytest.mark.parametrize("mode", ["centralized", "distributed"])
