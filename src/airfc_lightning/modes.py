@@ -84,6 +84,11 @@ class Mode:
         """Whether it goes on training the links that it converts, on a channel that it knows."""
         return self.converts and self.trains and not self.adapts
 
+    @property
+    def has_mixer(self) -> bool:
+        """Whether its version of the paper's network has the mixer, if no key says otherwise."""
+        return self.has_link and self.trains
+
     def starts_from_teacher(self, places_links: bool) -> bool:
         """Whether a model that can, or cannot, be built round links is converted instead."""
         return self.converts and not (self.trains and places_links)

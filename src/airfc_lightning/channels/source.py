@@ -45,7 +45,7 @@ def equal_parts(transmitters: int, sizes: Mapping[str, int]) -> list[tuple[int, 
             below = size - size % transmitters
             wanted.append(f"{f'{below} or ' * bool(below)}{below + transmitters} {name}")
         raise InputError(
-            f"transmitters={transmitters} cannot share "
+            f"link.transmitters={transmitters} cannot share "
             f"{' and '.join(f'{size} {name}' for name, size in uneven.items())} equally. Use "
             f"{' and '.join(wanted)}, or one of these numbers of transmitters: {fitting}."
         )

@@ -15,7 +15,7 @@ from airfc_lightning.config.composing import plain
 from airfc_lightning.config.schema import AbsolutePath, Count, Section, parse
 from airfc_lightning.console import pasteable, print_summary
 from airfc_lightning.errors import require
-from airfc_lightning.files.writing import ENDINGS
+from airfc_lightning.files.writing import output_file
 
 
 class _Common(Section):
@@ -128,11 +128,7 @@ def _write(settings: _Patterns) -> dict[str, str]:
 
 
 def _checked_output(settings: _Common) -> Path:
-    output = Path(settings.output)
-    require(
-        output.suffix.lower() in ENDINGS, f"output={output} must end in {' or '.join(ENDINGS)}."
-    )
-    require(not output.is_dir(), f"output={output} is a folder. Name a file.")
+    output = output_file(settings.output)
     folder = next(own for own in output.parents if own.exists())
     require(
         folder.is_dir() and os.access(folder, os.W_OK),

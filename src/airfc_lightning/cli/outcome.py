@@ -60,7 +60,7 @@ def print_outcome(settings: RunSettings, outcome: Outcome, folder: Path) -> None
         lines["accuracy"] = lines["accuracy"].replace(
             "%", f" ± {metrics['test/accuracy_ci']:.2%}", 1
         )
-    lines |= cost_lines(settings, metrics, outcome.is_converted) | _fairness(settings, outcome)
+    lines |= cost_lines(settings, metrics, outcome.is_converted) | _fairness(settings)
     if outcome.channel:
         lines["channel"] = outcome.channel
     if outcome.layers:
@@ -68,14 +68,13 @@ def print_outcome(settings: RunSettings, outcome: Outcome, folder: Path) -> None
     print_summary(lines | outcome.notes | outcome.whereabouts | {"folder": pasteable(folder)})
 
 
-def _fairness(settings: RunSettings, outcome: Outcome) -> dict[str, str]:
+def _fairness(settings: RunSettings) -> dict[str, str]:
     """What would make a comparison with another run unfair."""
     lines = {}
     if settings.own_model is None and settings.network.mixer is None:
-        is_deeper = settings.traits.has_link and not outcome.is_converted
         lines["depth"] = (
             "this network has a digital mixer layer, which digital, emulated and coded ones lack"
-            if is_deeper
+            if settings.traits.has_mixer
             else "this network lacks the digital mixer layer of those trained through a link"
         ) + "; to compare them, set network.mixer alike"
     if settings.own_model is None and settings.traits.has_link and settings.link.transmitters > 1:

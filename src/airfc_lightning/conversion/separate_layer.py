@@ -52,8 +52,8 @@ def _separated(plan: LinkPlan, layer: Any, transmitters: TransmitterChoice) -> L
         return plan
     require(
         plan.stand_in is None,
-        f"transmitters={features.count} cannot be combined with fine_tune=weights, whose noise "
-        "follows one budget. Use fine_tune=link.",
+        f"link.transmitters={features.count} cannot be combined with fine_tune=weights, whose "
+        "noise follows one budget. Use fine_tune=link.",
     )
     counts = features.inputs if matrix.is_complex() else [(n + 1) // 2 for n in features.inputs]
     symbols = replace(features, inputs=tuple(counts))

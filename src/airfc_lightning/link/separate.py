@@ -38,7 +38,7 @@ class SeparateTransceiver(FullTransceiver):
         return REAL_PER_COMPLEX * (sum(n * antennas for n, antennas in blocks) + n_out * n_rx)
 
     def check_medium(self, medium: Medium) -> None:
-        antennas, user = self.partition.antennas, f"transmitters={self.partition.count}"
+        antennas, user = self.partition.antennas, f"link.transmitters={self.partition.count}"
         medium.require_capabilities(user, Capability.PASSIVE, "Use ris=unit, or one transmitter.")
         placed = medium.channel.tx_sizes if isinstance(medium, SimulatedMedium) else ()
         require(
@@ -75,7 +75,7 @@ def shared_among(
         return kind
     require(
         kind.mixes,
-        f"transmitters={partition.count} needs a precoder at each device, which "
+        f"link.transmitters={partition.count} needs a precoder at each device, which "
         f"transceiver={kind.name} lacks. Use transceiver=full, or one transmitter.",
     )
     separate = SeparateTransceiver(partition)

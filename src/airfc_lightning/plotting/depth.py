@@ -12,8 +12,7 @@ def unequal_depth(runs: Sequence[Flat]) -> str | None:
     for own in runs:
         is_papers = not (own.get("network._target_") or own.get("module._target_"))
         if is_papers and own.get("network.mixer") is None:
-            mode = MODES[own["mode"]]
-            deeper[mode.name] = mode.trains and mode.has_link
+            deeper[own["mode"]] = MODES[own["mode"]].has_mixer
     if len(set(deeper.values())) < 2:
         return None
     named = ",".join(name for name, is_deeper in deeper.items() if is_deeper)

@@ -41,7 +41,6 @@ from airfc_lightning.runs.link_building import (
     build_practice,
     build_run_medium,
     build_solver,
-    naming_transmitters_key,
 )
 from airfc_lightning.runs.optimizers import build_recipe
 from airfc_lightning.runs.run_data import RunData, Task
@@ -99,7 +98,6 @@ class Blueprint(ABC):
         """What tells teachers apart, beyond their layers and first weights."""
         return []
 
-    @naming_transmitters_key()
     def _separated(self, teacher: nn.Module, plans: dict[str, LinkPlan]) -> dict[str, LinkPlan]:
         count = self.settings.link.transmitters
         return {name: separated(plan, name, teacher, count) for name, plan in plans.items()}

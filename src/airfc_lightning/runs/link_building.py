@@ -2,9 +2,6 @@
 
 import inspect
 import logging
-import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 from torch import nn
@@ -32,18 +29,6 @@ from airfc_lightning.units import checked_noise, from_db
 logger = logging.getLogger(__name__)
 
 
-@contextmanager
-def naming_transmitters_key() -> Iterator[None]:
-    """Let a refusal of the argument ``transmitters`` name the config key."""
-    try:
-        yield
-    except InputError as error:
-        if (text := re.sub(r"(?<![\w.])(?=transmitters=\d)", "link.", str(error))) == str(error):
-            raise
-        raise InputError(text) from error
-
-
-@naming_transmitters_key()
 def build_medium(
     settings: LinkSettings, n_in: int, n_out: int, distributed: bool = False
 ) -> Medium:
@@ -169,7 +154,6 @@ class LinkMaker:
         self.settings, self.digital = settings, digital
         self.made: list[nn.Module] = []
 
-    @naming_transmitters_key()
     def __call__(self, n_in: int, n_out: int) -> nn.Module:
         settings, link = self.settings, self.settings.link
         seed = derive_seed(settings.seed, "link", len(self.made)) if self.made else settings.seed

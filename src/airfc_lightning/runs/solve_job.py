@@ -15,7 +15,7 @@ from airfc_lightning.channels.source import loss_db
 from airfc_lightning.config.schema import SolveSettings
 from airfc_lightning.errors import require
 from airfc_lightning.files.weights import Weight, find_weight, read_matrix
-from airfc_lightning.files.writing import ENDINGS
+from airfc_lightning.files.writing import output_file
 from airfc_lightning.layers.precision import widen
 from airfc_lightning.link.budget import PowerBudget
 from airfc_lightning.link.traffic import by_subcarrier
@@ -26,7 +26,7 @@ from airfc_lightning.physical.slots import Slots
 from airfc_lightning.reports.overview import LinkView, draw_overview
 from airfc_lightning.reports.solution_file import write_solution
 from airfc_lightning.runs.fingerprint import files_in
-from airfc_lightning.runs.link_building import build_medium, build_solver, naming_transmitters_key
+from airfc_lightning.runs.link_building import build_medium, build_solver
 from airfc_lightning.solvers.objectives import Weighting
 from airfc_lightning.solvers.preparing import simulated
 from airfc_lightning.solvers.problem import Solution
@@ -52,7 +52,6 @@ class Solved:
     slots: Slots
 
 
-@naming_transmitters_key()
 def solve_to_file(settings: SolveSettings, warning: str = "") -> Solved:
     """Solve every realisation, and write the settings and their picture.
 
@@ -113,11 +112,7 @@ def solve_to_file(settings: SolveSettings, warning: str = "") -> Solved:
 
 
 def _checked_output(settings: SolveSettings) -> Path:
-    output = Path(settings.output)
-    require(
-        output.suffix.lower() in ENDINGS, f"output={output} must end in {' or '.join(ENDINGS)}."
-    )
-    require(not output.is_dir(), f"output={output} is a folder. Name a file.")
+    output = output_file(settings.output)
     inputs = [
         settings.weight,
         settings.activations,
